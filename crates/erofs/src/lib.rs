@@ -1,0 +1,3 @@
+//! A file tree to an EROFS filesystem.
+//!
+//! Internal to Subfloor: this API may change in any release.

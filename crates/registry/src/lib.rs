@@ -1,0 +1,3 @@
+//! The registry server and its garbage collector.
+//!
+//! Internal to Subfloor: this API may change in any release.

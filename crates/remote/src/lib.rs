@@ -1,0 +1,3 @@
+//! The registry client.
+//!
+//! Internal to Subfloor: this API may change in any release.

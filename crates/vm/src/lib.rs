@@ -1,0 +1,3 @@
+//! Kernels, instances, snapshots and VMMs.
+//!
+//! Internal to Subfloor: this API may change in any release.
