@@ -1,3 +1,17 @@
-//! The static init and agent of a guest.
+//! The static init and agent of a guest, and the protocol that the host shares with them.
+//!
+//! The host links this crate as a library. The build script of `subfloor-vm` compiles the same source once more, as
+//! a static program that starts at [`main`].
 //!
 //! Internal to Subfloor: this API may change in any release.
+
+pub mod boot;
+pub mod files;
+#[cfg(target_os = "linux")]
+mod init;
+pub mod mux;
+pub mod protocol;
+pub mod wire;
+
+#[cfg(target_os = "linux")]
+pub use init::main;

@@ -1,0 +1,177 @@
+//! A file tree on a stream, for `cp`.
+//!
+//! The receiver trusts nothing. It names the top entry itself, takes only plain names below that, enters only real
+//! directories, and puts files and links in place by renaming, which follows no link.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use crate::wire::{Bytes, Wire, invalid, message};
+
+const MAX_DEPTH: usize = 256;
+/// What an entry counts for against the receiver's room, so that empty files cannot come without end.
+const ENTRY_COST: u64 = 4096;
+
+message! {
+    pub enum Entry {
+        /// Followed by this many bytes.
+        1 => File(header: Header, size: u64),
+        2 => Symlink(header: Header, target: Bytes),
+        /// Followed by its entries and [`Entry::End`].
+        3 => Directory(header: Header),
+        4 => End,
+        5 => Failed(reason: String),
+    }
+}
+
+message! {
+    pub struct Header {
+        name: Bytes,
+        mode: u32,
+        mtime: i64,
+    }
+}
+
+fn at(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+/// The name that `source` takes inside a directory. `DIR/.` has none: its contents are copied.
+pub fn name_of(source: &Path) -> Option<&OsStr> {
+    source.file_name().filter(|_| !source.as_os_str().as_bytes().ends_with(b"/."))
+}
+
+/// Sends the tree at `path`, leaving out the devices, sockets and pipes in it.
+pub fn send(path: &Path, stream: &mut dyn Write) -> io::Result<()> {
+    let (entry, file) = match describe(path).map_err(at(path)) {
+        Ok(described) => described,
+        Err(error) => return Entry::Failed(error.to_string()).send(stream).and(Err(error)),
+    };
+    entry.send(&mut *stream)?;
+    match (entry, file) {
+        (Entry::File(_, size), Content::File(file)) => copy_exactly(file, stream, size).map_err(at(path)),
+        (_, Content::Children(children)) => {
+            children.iter().try_for_each(|child| send(child, stream))?;
+            Entry::End.send(stream)
+        }
+        _ => Ok(()),
+    }
+}
+
+enum Content {
+    None,
+    File(File),
+    Children(Vec<PathBuf>),
+}
+
+fn describe(path: &Path) -> io::Result<(Entry, Content)> {
+    let metadata = fs::symlink_metadata(path)?;
+    let name = Bytes(path.file_name().unwrap_or_default().as_bytes().to_vec());
+    let header = Header { name, mode: metadata.mode(), mtime: metadata.mtime() };
+    if metadata.is_file() {
+        Ok((Entry::File(header, metadata.len()), Content::File(File::open(path)?)))
+    } else if metadata.is_symlink() {
+        Ok((Entry::Symlink(header, Bytes(fs::read_link(path)?.into_os_string().into_vec())), Content::None))
+    } else if metadata.is_dir() {
+        let mut children = Vec::new();
+        for child in fs::read_dir(path)? {
+            let child = child?;
+            let kind = child.file_type()?;
+            if kind.is_file() || kind.is_dir() || kind.is_symlink() {
+                children.push(child.path());
+            }
+        }
+        Ok((Entry::Directory(header), Content::Children(children)))
+    } else {
+        Err(io::Error::other("it is no file, directory or symbolic link"))
+    }
+}
+
+fn copy_exactly(from: impl Read, to: &mut dyn Write, size: u64) -> io::Result<()> {
+    let mut from = io::BufReader::with_capacity(crate::protocol::CHUNK, from.take(size));
+    if io::copy(&mut from, to)? < size { Err(io::Error::other("the file was cut short")) } else { Ok(()) }
+}
+
+pub struct Receiver<R> {
+    pub stream: R,
+    /// How many bytes may still be written.
+    pub room: u64,
+    /// The permission bits that are kept.
+    pub mode_mask: u32,
+}
+
+impl<R: Read> Receiver<R> {
+    /// Writes one tree to `destination`, or into it as `name` if it is a directory.
+    pub fn receive(&mut self, destination: &Path, name: Option<&OsStr>) -> io::Result<()> {
+        let entry = Entry::receive(&mut self.stream)?;
+        match name {
+            Some(name) if destination.is_dir() => self.write(entry, &destination.join(name), 0),
+            // The directory that takes the contents is the caller's, and keeps its own mode.
+            None if destination.is_dir() && matches!(entry, Entry::Directory(_)) => self.fill(destination, 0),
+            _ => self.write(entry, destination, 0),
+        }
+    }
+
+    fn write(&mut self, entry: Entry, path: &Path, depth: usize) -> io::Result<()> {
+        let size = if let Entry::File(_, size) = entry { size } else { 0 };
+        self.room =
+            (self.room.checked_sub(size.max(ENTRY_COST))).ok_or_else(|| at(path)(io::ErrorKind::StorageFull.into()))?;
+        match entry {
+            Entry::File(header, size) => replace(path, |temporary| {
+                let mut file = File::options().write(true).create_new(true).mode(0o600).open(temporary)?;
+                copy_exactly(&mut self.stream, &mut file, size)?;
+                self.finish(&file, &header)
+            }),
+            Entry::Symlink(_, target) => {
+                replace(path, |temporary| std::os::unix::fs::symlink(OsStr::from_bytes(&target.0), temporary))
+            }
+            Entry::Directory(_) if depth >= MAX_DEPTH => Err(invalid("the tree is more than 256 directories deep")),
+            Entry::Directory(header) => {
+                if !fs::symlink_metadata(path).is_ok_and(|existing| existing.is_dir()) {
+                    fs::DirBuilder::new().mode(0o700).create(path).map_err(at(path))?;
+                }
+                self.fill(path, depth)?;
+                File::open(path).and_then(|directory| self.finish(&directory, &header)).map_err(at(path))
+            }
+            Entry::End => Err(invalid("a directory ends that never began")),
+            Entry::Failed(reason) => Err(io::Error::other(reason)),
+        }
+    }
+
+    fn fill(&mut self, directory: &Path, depth: usize) -> io::Result<()> {
+        loop {
+            let entry = Entry::receive(&mut self.stream)?;
+            let name = match &entry {
+                Entry::End => return Ok(()),
+                Entry::Failed(reason) => return Err(io::Error::other(reason.clone())),
+                Entry::File(header, _) | Entry::Symlink(header, _) | Entry::Directory(header) => &header.name.0,
+            };
+            if matches!(name.as_slice(), b"" | b"." | b"..") || name.contains(&b'/') {
+                return Err(invalid("an entry's name is no plain file name"));
+            }
+            let path = directory.join(OsStr::from_bytes(name));
+            self.write(entry, &path, depth + 1)?;
+        }
+    }
+
+    fn finish(&self, file: &File, header: &Header) -> io::Result<()> {
+        let since_epoch = Duration::from_secs(header.mtime.try_into().unwrap_or(0));
+        file.set_modified(SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH))?;
+        file.set_permissions(Permissions::from_mode(header.mode & self.mode_mask))
+    }
+}
+
+/// Makes `path` under another name first, so that a broken copy spoils no file that was there.
+fn replace(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
+    use std::hash::{BuildHasher, RandomState};
+    let temporary = path.with_file_name(format!(".subfloor-{:016x}", RandomState::new().hash_one(path)));
+    make(&temporary).and_then(|()| fs::rename(&temporary, path)).map_err(|error| {
+        let _ = fs::remove_file(&temporary);
+        at(path)(error)
+    })
+}

@@ -1,0 +1,229 @@
+//! Runs one command for the host, on pipes or a terminal.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{OpenOptionsExt, chown, fchown};
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, mpsc};
+use std::thread;
+
+use super::sys::{self, Control};
+use super::system;
+use super::user::User;
+use crate::mux::{Stream, lock};
+use crate::protocol::{CHUNK, Exec, Input, Output, Reply, Size};
+use crate::wire::{Bytes, Wire};
+
+/// Enough reads to empty a pipe or a terminal, and few enough that a daemon which writes on cannot keep us.
+const LAST_READS: usize = 64;
+/// Ctrl-D.
+const END_OF_FILE: u8 = 4;
+
+/// A descriptor that the command writes to, and the message that carries its bytes.
+type Source = (File, fn(Bytes) -> Output);
+
+/// Our ends of the command's descriptors.
+struct Ends {
+    stdin: Option<File>,
+    outputs: Vec<Source>,
+    terminal: Option<File>,
+}
+
+struct Session<'a> {
+    stream: &'a Stream,
+    /// Keeps the messages of several threads apart.
+    sending: Mutex<()>,
+    pid: i32,
+    ended: AtomicBool,
+}
+
+pub fn run(stream: &Stream, request: &Exec, hostname: &str) -> io::Result<()> {
+    let (ended, ending) = io::pipe()?;
+    let (mut child, ends) = match spawn(request, hostname) {
+        Ok(spawned) => spawned,
+        Err(refusal) => return refusal.send(stream),
+    };
+    let session = &Session { stream, sending: Mutex::default(), pid: child.id().cast_signed(), ended: false.into() };
+    let _ = Reply::Done.send(stream);
+
+    let (to_stdin, queued) = mpsc::channel();
+    let (taken, acknowledgements) = mpsc::channel();
+    // Not scoped: it may be stuck on a pipe that a daemon has inherited and never reads.
+    let is_terminal = ends.terminal.is_some();
+    if let Some(stdin) = ends.stdin {
+        let taken = taken.clone();
+        thread::spawn(move || feed(stdin, &queued, &taken, is_terminal));
+    }
+    thread::scope(|scope| {
+        let waiter = scope.spawn(move || {
+            let status = child.wait();
+            session.ended.store(true, Ordering::SeqCst);
+            drop(ending);
+            status
+        });
+        let notices = taken.clone();
+        scope.spawn(move || session.take_input(&to_stdin, &notices, ends.terminal));
+        scope.spawn(move || acknowledgements.iter().map_while(|notice| session.send(&notice?).ok()).count());
+        let forwarded = session.forward_output(ends.outputs, ended.as_fd());
+        let exit = || {
+            let status = waiter.join().map_err(|_| io::ErrorKind::Other)??;
+            let status = status.code().or(status.signal().map(|signal| 128 + signal));
+            session.send(&Output::Exit(status.and_then(|status| status.try_into().ok()).unwrap_or(u8::MAX)))
+        };
+        let result = forwarded.and_then(|()| exit());
+        stream.close();
+        let _ = taken.send(None);
+        result
+    })
+}
+
+/// Writes the host's input to the command. Input that it no longer reads is dropped.
+fn feed(mut stdin: File, queued: &mpsc::Receiver<Option<Bytes>>, taken: &mpsc::Sender<Option<Output>>, terminal: bool) {
+    let mut at_line_start = true;
+    while let Ok(Some(data)) = queued.recv() {
+        if stdin.write_all(&data.0).is_err() {
+            return;
+        }
+        at_line_start = data.0.ends_with(b"\n");
+        let _ = taken.send(Some(Output::StdinTaken));
+    }
+    if terminal {
+        // Within a line, the first one only hands that line over.
+        let _ = stdin.write_all(&[END_OF_FILE; 2][usize::from(at_line_start)..]);
+    }
+}
+
+impl Session<'_> {
+    fn send(&self, message: &Output) -> io::Result<()> {
+        let _turn = lock(&self.sending);
+        message.send(self.stream)
+    }
+
+    fn signal(&self, signal: i32) {
+        if !self.ended.load(Ordering::SeqCst) {
+            // What a terminal would send goes to the whole group, as it would there.
+            let whole_group = matches!(signal, sys::SIGHUP | sys::SIGINT | sys::SIGQUIT);
+            let _ = sys::kill(if whole_group { -self.pid } else { self.pid }, signal);
+        }
+    }
+
+    /// Never waits for the command or for the host's reader, so that signals always get through.
+    fn take_input(
+        &self,
+        to_stdin: &mpsc::Sender<Option<Bytes>>,
+        notices: &mpsc::Sender<Option<Output>>,
+        terminal: Option<File>,
+    ) {
+        while let Ok(input) = Input::receive(self.stream) {
+            match input {
+                Input::Stdin(data) => drop(to_stdin.send(Some(data))),
+                Input::StdinEnd => drop(to_stdin.send(None)),
+                Input::Resize(size) => drop(terminal.as_ref().map(|terminal| resize(terminal, &size))),
+                Input::Signal(signal) => {
+                    self.signal(signal.into());
+                    let _ = notices.send(Some(Output::SignalSent));
+                }
+            }
+        }
+        self.signal(sys::SIGHUP);
+    }
+
+    /// Sends the command's output until `ended` closes, and then what is left of it.
+    fn forward_output(&self, mut outputs: Vec<Source>, ended: impl AsFd) -> io::Result<()> {
+        let mut buffer = vec![0; CHUNK];
+        let mut last_reads = 0;
+        while last_reads < LAST_READS && !outputs.is_empty() {
+            let fds: Vec<_> = outputs.iter().map(|(file, _)| file.as_fd()).chain([ended.as_fd()]).collect();
+            let mut ready = sys::readable(&fds, true)?;
+            if ready.pop() == Some(true) {
+                // Asked again, since the last bytes may have come between the two looks.
+                ready = sys::readable(&fds[..outputs.len()], false)?;
+                last_reads = if ready.contains(&true) { last_reads + 1 } else { LAST_READS };
+            }
+            for index in (0..outputs.len()).rev().filter(|index| ready[*index]) {
+                let (file, message) = &mut outputs[index];
+                match file.read(&mut buffer) {
+                    // A terminal ends with an error.
+                    Ok(0) | Err(_) => drop(outputs.remove(index)),
+                    Ok(size) => self.send(&message(Bytes(buffer[..size].to_vec())))?,
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn spawn(request: &Exec, hostname: &str) -> Result<(Child, Ends), Reply> {
+    let mut argv = request.argv.iter().map(|word| OsStr::from_bytes(&word.0));
+    let program = argv.next().unwrap_or_default();
+    let mut command = Command::new(program);
+    command.args(argv).env_clear().env("HOSTNAME", hostname);
+    let ends = prepare(&mut command, request).map_err(|error| Reply::Failed(125, error.to_string()))?;
+    match command.spawn() {
+        Ok(child) => Ok((child, ends)),
+        Err(error) => {
+            let status = if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 };
+            Err(Reply::Failed(status, format!("cannot run {}: {error}", program.display())))
+        }
+    }
+}
+
+fn prepare(command: &mut Command, request: &Exec) -> io::Result<Ends> {
+    let user = User::resolve(&request.user)?;
+    command.env("PATH", system::PATH).env("HOME", &user.home);
+    if request.terminal.is_some() {
+        command.env("TERM", "xterm");
+    }
+    for variable in &request.env {
+        if let Some(equals) = variable.0.iter().position(|byte| *byte == b'=') {
+            command.env(OsStr::from_bytes(&variable.0[..equals]), OsStr::from_bytes(&variable.0[equals + 1..]));
+        }
+    }
+    let directory = Path::new("/").join(&request.directory);
+    fs::create_dir_all(&directory)
+        .map_err(|error| io::Error::other(format!("cannot work in {}: {error}", directory.display())))?;
+    command.current_dir(directory);
+    let ends = match &request.terminal {
+        Some(size) => attach_terminal(command, size, user.uid, request.stdin)?,
+        None => attach_pipes(command, user.uid, request.stdin)?,
+    };
+    sys::start_session(command, user.uid, user.gid, user.groups, request.terminal.is_some());
+    Ok(ends)
+}
+
+fn attach_pipes(command: &mut Command, uid: u32, with_stdin: bool) -> io::Result<Ends> {
+    // They are the user's, or opening /dev/stdout would be denied.
+    let pipe = || {
+        let (reader, writer) = io::pipe()?;
+        fchown(&reader, Some(uid), None)?;
+        io::Result::Ok((File::from(OwnedFd::from(reader)), File::from(OwnedFd::from(writer))))
+    };
+    let (stdout, stderr) = (pipe()?, pipe()?);
+    let (its_stdin, stdin) = with_stdin.then(pipe).transpose()?.unzip();
+    command.stdin(its_stdin.map_or_else(Stdio::null, Stdio::from)).stdout(stdout.1).stderr(stderr.1);
+    Ok(Ends { stdin, outputs: vec![(stdout.0, Output::Stdout), (stderr.0, Output::Stderr)], terminal: None })
+}
+
+fn attach_terminal(command: &mut Command, size: &Size, uid: u32, with_stdin: bool) -> io::Result<Ends> {
+    let open = |path: &str| File::options().read(true).write(true).custom_flags(sys::O_NOCTTY).open(path);
+    let master = open("/dev/ptmx")?;
+    sys::control(&master, Control::PtyUnlock, &[])?;
+    resize(&master, size)?;
+    let path = format!("/dev/pts/{}", sys::control(&master, Control::PtyNumber, &[])?);
+    chown(&path, Some(uid), None)?;
+    let slave = open(&path)?;
+    command.stdin(slave.try_clone()?).stdout(slave.try_clone()?).stderr(slave);
+    let stdin = with_stdin.then(|| master.try_clone()).transpose()?;
+    Ok(Ends { stdin, outputs: vec![(master.try_clone()?, Output::Stdout)], terminal: Some(master) })
+}
+
+fn resize(terminal: &File, size: &Size) -> io::Result<()> {
+    sys::control(terminal, Control::SetWindowSize, &[(0, &size.rows.to_ne_bytes()), (2, &size.columns.to_ne_bytes())])
+        .map(drop)
+}

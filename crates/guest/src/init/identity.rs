@@ -1,0 +1,111 @@
+//! Gives a guest its own hostname, machine ID and SSH host keys, once.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::{fs, io};
+
+use super::sys::{self, Control};
+use super::system::{self, Pid1};
+use super::{network, warn};
+use crate::boot::{Addressing, Settings};
+
+/// Holds the machine ID that the identity was made for. A clone arrives with its source's.
+const MARK: &str = "/etc/subfloor-identity";
+/// Debian's address for a machine's own name.
+const OWN_ADDRESS: &str = "127.0.1.1";
+
+pub fn apply(settings: &Settings, pid1: &Pid1) {
+    warn("seed the random generator", add_entropy(&settings.entropy.0));
+    warn("set the hostname", sys::set_hostname(&settings.hostname));
+    if !settings.machine_id.is_empty() && !fs::read_to_string(MARK).is_ok_and(|mark| mark == settings.machine_id) {
+        // A lone command in a throwaway guest serves no SSH, and should not wait for keys.
+        warn("give the guest its identity", renew(settings, settings.lasting || *pid1 != Pid1::Ours));
+    }
+}
+
+fn add_entropy(seed: &[u8]) -> io::Result<()> {
+    let size = crate::wire::length(seed.len());
+    let fields: [(usize, &[u8]); 3] = [(0, &(size * 8).to_ne_bytes()), (4, &size.to_ne_bytes()), (8, seed)];
+    sys::control(fs::File::open("/dev/urandom")?, Control::AddEntropy, &fields).map(drop)
+}
+
+fn renew(settings: &Settings, with_keys: bool) -> io::Result<()> {
+    let Settings { hostname, machine_id, .. } = settings;
+    fs::create_dir_all("/etc")?;
+    replace("/etc/hostname", &format!("{hostname}\n"))?;
+    replace("/etc/machine-id", &format!("{machine_id}\n"))?;
+    if Path::new("/var/lib/dbus/machine-id").is_file() {
+        replace("/var/lib/dbus/machine-id", &format!("{machine_id}\n"))?;
+    }
+    replace("/etc/hosts", &hosts(&fs::read_to_string("/etc/hosts").unwrap_or_default(), hostname))?;
+    if settings.addressing != Addressing::NoNetwork {
+        // What the image has there is its builder's.
+        replace(network::RESOLV_CONF, network::RESOLV_CONF_HEADER)?;
+    }
+    if with_keys {
+        renew_host_keys()?;
+    }
+    if settings.lasting {
+        // After a crash the mark must not be there without what it stands for.
+        sys::sync();
+    }
+    replace(MARK, machine_id)
+}
+
+/// Writes a new file, wherever a link at `path` may point.
+pub fn replace(path: &str, text: &str) -> io::Result<()> {
+    let temporary = format!("{path}.subfloor");
+    fs::write(&temporary, text)?;
+    fs::rename(temporary, path)
+}
+
+fn hosts(old: &str, hostname: &str) -> String {
+    let mut lines: Vec<_> = old.lines().filter(|line| line.split_whitespace().next() != Some(OWN_ADDRESS)).collect();
+    if !old.split_whitespace().any(|word| word == "localhost") {
+        lines.extend(["127.0.0.1\tlocalhost", "::1\tlocalhost ip6-localhost ip6-loopback"]);
+    }
+    format!("{}\n{OWN_ADDRESS}\t{hostname}\n", lines.join("\n"))
+}
+
+fn renew_host_keys() -> io::Result<()> {
+    let mut had_keys = false;
+    for (directory, prefix) in [("/etc/ssh", "ssh_host_"), ("/etc/dropbear", "dropbear_")] {
+        for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+            if entry.file_name().to_string_lossy().starts_with(prefix) {
+                fs::remove_file(entry.path())?;
+                had_keys |= directory == "/etc/ssh";
+            }
+        }
+    }
+    let config = fs::read_to_string("/etc/ssh/sshd_config");
+    if !had_keys && config.is_err() {
+        return Ok(());
+    }
+    // An RSA key takes many seconds under emulation, so it is made only where the server may ask for it.
+    let drop_ins = fs::read_dir("/etc/ssh/sshd_config.d").into_iter().flatten().flatten();
+    let mut configs = config.into_iter().chain(drop_ins.filter_map(|entry| fs::read_to_string(entry.path()).ok()));
+    if configs.any(|config| config.lines().any(|line| line.trim_start().to_lowercase().starts_with("hostkey"))) {
+        return keygen(&["-A"]);
+    }
+    ["ed25519", "ecdsa"]
+        .into_iter()
+        .try_for_each(|kind| keygen(&["-q", "-N", "", "-t", kind, "-f", &format!("/etc/ssh/ssh_host_{kind}_key")]))
+}
+
+fn keygen(arguments: &[&str]) -> io::Result<()> {
+    match Command::new("ssh-keygen").env("PATH", system::PATH).args(arguments).stdin(Stdio::null()).status() {
+        Ok(status) if !status.success() => Err(io::Error::other(format!("ssh-keygen: {status}"))),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn hosts_keeps_other_lines_and_forgets_the_old_name() {
+        let renamed = super::hosts("127.0.0.1 localhost\n127.0.1.1\tsource\n10.0.0.9 db\n", "clone");
+        assert_eq!(renamed, "127.0.0.1 localhost\n10.0.0.9 db\n127.0.1.1\tclone\n");
+        assert!(super::hosts("", "a").starts_with("127.0.0.1\tlocalhost\n"));
+    }
+}

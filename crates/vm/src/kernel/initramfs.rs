@@ -1,0 +1,84 @@
+//! Writes initramfs archives, in cpio's "newc" format.
+
+use guest::boot::{INIT_PATH, MODULE_LIST, MODULE_LIST_HEADER, MODULES_DIR, SETTINGS_PATH, Settings};
+use guest::wire::Wire;
+
+use super::compression::ZSTD;
+use super::files::read_all;
+use super::modules::Modules;
+
+const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
+/// A lazy boot fetches these bytes first. Higher levels take several times as long to save a tenth.
+const ZSTD_LEVEL: i32 = 9;
+
+const DIRECTORY: u32 = 0o040_755;
+const PROGRAM: u32 = 0o100_755;
+const FILE: u32 = 0o100_644;
+const CHARACTER_DEVICE: u32 = 0o020_600;
+const CONSOLE: (u32, u32) = (5, 1);
+
+/// The initramfs that is stored with an image. It boots by itself, so Shed can use it too.
+pub fn build(modules: &Modules) -> Vec<u8> {
+    let mut archive = Archive::after(Vec::new());
+    archive.add("/init", PROGRAM, INIT);
+    archive.add(MODULES_DIR, DIRECTORY, &[]);
+    let orders: String = modules.orders.iter().map(|order| order.join(" ") + "\n").collect();
+    archive.add(&format!("{MODULES_DIR}/{MODULE_LIST}"), FILE, format!("{MODULE_LIST_HEADER}\n{orders}").as_bytes());
+    for (name, bytes) in &modules.files {
+        archive.add(&format!("{MODULES_DIR}/{name}.ko"), FILE, bytes);
+    }
+    zstd::bulk::compress(&archive.finish(), ZSTD_LEVEL).expect("compressing into memory cannot fail")
+}
+
+/// Any initramfs, followed by this build's init and the settings of one boot.
+pub fn with_agent(stored: Vec<u8>, settings: &Settings) -> Vec<u8> {
+    // The host unpacks it faster than any guest, and then the guest's kernel need not know zstd.
+    let unpack = || read_all(zstd::Decoder::with_buffer(stored.as_slice())?, super::MAX_SIZE);
+    let unpacked = stored.starts_with(ZSTD).then(unpack).and_then(Result::ok);
+    let mut archive = Archive::after(unpacked.unwrap_or(stored));
+    let mut encoded = Vec::new();
+    settings.send(&mut encoded).expect("settings are small");
+    archive.add(INIT_PATH, PROGRAM, INIT);
+    archive.add(SETTINGS_PATH, FILE, &encoded);
+    archive.finish()
+}
+
+struct Archive(Vec<u8>);
+
+impl Archive {
+    /// Starts an archive behind `others`, with the directories and the console that our init relies on.
+    fn after(mut others: Vec<u8>) -> Self {
+        if !others.is_empty() {
+            // Zeros tell the kernel's LZ4 decoder, which has no end mark, that its stream is over.
+            others.extend([0; 8]);
+        }
+        let mut archive = Self(others);
+        archive.align();
+        archive.add("/dev", DIRECTORY, &[]);
+        archive.add("/dev/console", CHARACTER_DEVICE, &[]);
+        archive.add("/subfloor", DIRECTORY, &[]);
+        archive
+    }
+
+    fn add(&mut self, path: &str, mode: u32, contents: &[u8]) {
+        let name = path.trim_start_matches('/');
+        let size = |bytes: &[u8]| u32::try_from(bytes.len()).expect("modules are bounded");
+        let (major, minor) = if mode == CHARACTER_DEVICE { CONSOLE } else { (0, 0) };
+        // Inode, mode, owner, group, links, mtime, size, the device it is on and the one it is, name size, checksum.
+        let fields = [0, mode, 0, 0, 1, 0, size(contents), 0, 0, major, minor, size(name.as_bytes()) + 1, 0];
+        let header: String = fields.iter().map(|field| format!("{field:08x}")).collect();
+        self.0.extend_from_slice(format!("070701{header}{name}\0").as_bytes());
+        self.align();
+        self.0.extend_from_slice(contents);
+        self.align();
+    }
+
+    fn align(&mut self) {
+        self.0.resize(self.0.len().next_multiple_of(4), 0);
+    }
+
+    fn finish(mut self) -> Vec<u8> {
+        self.add("TRAILER!!!", 0, &[]);
+        self.0
+    }
+}

@@ -1,0 +1,148 @@
+//! Finds a kernel with its modules, and makes the initramfs that boots it.
+
+mod compression;
+mod files;
+mod image;
+mod initramfs;
+mod modules;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub use files::{BootFiles, HostFiles};
+pub use image::unpack;
+pub use initramfs::with_agent;
+use modules::Modules;
+
+/// Beyond any real kernel or initramfs, packed or not.
+pub const MAX_SIZE: u64 = 512 << 20;
+const MODULE_ROOTS: [&str; 2] = ["/lib/modules", "/usr/lib/modules"];
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read {path:?}")]
+    Read { path: PathBuf, source: io::Error },
+    #[error("{0:?} is not a Linux kernel for {arch}", arch = std::env::consts::ARCH)]
+    NotAKernel(PathBuf),
+    #[error("{0:?} holds no kernel modules")]
+    NoModules(PathBuf),
+    #[error("the kernel of {modules:?} has no {driver} driver, built in or as a module; name another with --kernel")]
+    LacksDriver { modules: PathBuf, driver: &'static str },
+    #[error("the module {module:?} needs {dependency:?}, which is missing")]
+    MissingDependency { module: String, dependency: String },
+    #[error("the kernel's modules are larger, or need more others, than any real ones")]
+    TooManyModules,
+    #[error("cannot unpack the kernel; name an uncompressed one with --kernel")]
+    Unpack(#[source] io::Error),
+}
+
+fn read(files: &dyn BootFiles, path: &str) -> Result<Option<Vec<u8>>, Error> {
+    files.read(path).map_err(|source| Error::Read { path: path.into(), source })
+}
+
+fn list(files: &dyn BootFiles, path: &str) -> Vec<String> {
+    let mut names = files.list(path).unwrap_or_default();
+    names.sort();
+    names
+}
+
+pub struct Kernel {
+    bytes: Vec<u8>,
+    modules: Modules,
+}
+
+impl Kernel {
+    /// The newest kernel in `files` that has its modules there and can mount our disks.
+    pub fn find(files: &dyn BootFiles) -> Result<Option<Self>, Error> {
+        let mut candidates = Vec::new();
+        for name in list(files, "/boot") {
+            if let Some(release) = ["vmlinuz", "vmlinux", "Image"].iter().find_map(|stem| name.strip_prefix(stem)) {
+                candidates.push((release.trim_start_matches('-').to_owned(), format!("/boot/{name}")));
+            }
+        }
+        for root in MODULE_ROOTS {
+            candidates
+                .extend(list(files, root).into_iter().map(|name| (name.clone(), format!("{root}/{name}/vmlinuz"))));
+        }
+        candidates.sort_by_cached_key(|(release, _)| std::cmp::Reverse(version_key(release)));
+
+        let mut unreadable = None;
+        for (named_release, path) in candidates.into_iter().take(64) {
+            let bytes = match read(files, &path) {
+                Ok(Some(bytes)) if image::is_kernel(&bytes) => bytes,
+                Ok(_) => continue,
+                Err(error) => {
+                    unreadable.get_or_insert(error);
+                    continue;
+                }
+            };
+            let Some(directory) = modules_directory(files, &image::release(&bytes).unwrap_or(named_release)) else {
+                continue;
+            };
+            match Modules::collect(files, &directory) {
+                Ok(modules) => return Ok(Some(Self { bytes, modules })),
+                Err(Error::LacksDriver { driver, .. }) => {
+                    tracing::warn!("passing over the kernel {path:?}, which has no {driver} driver");
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        unreadable.map_or(Ok(None), Err)
+    }
+
+    /// The newest such kernel that is installed on this host.
+    pub fn host() -> Result<Option<Self>, Error> {
+        Self::find(&HostFiles::new("/"))
+    }
+
+    /// The kernel at `path`. Without `modules` it takes those that this host has for its release, if any.
+    ///
+    /// `modules` is a directory such as /lib/modules/RELEASE, the one above that, or any that holds `.ko` files.
+    pub fn from_file(path: &Path, modules: Option<&Path>) -> Result<Self, Error> {
+        let bytes = files::read_bounded(path).map_err(|source| Error::Read { path: path.into(), source })?;
+        if !image::is_kernel(&bytes) {
+            return Err(Error::NotAKernel(path.into()));
+        }
+        let release = image::release(&bytes);
+        let modules = match modules {
+            Some(directory) => {
+                let own = release.map(|release| directory.join(release)).filter(|own| own.is_dir());
+                let directory = own.as_deref().unwrap_or(directory);
+                Modules::collect(&HostFiles::new(directory), "").map_err(|error| match error {
+                    Error::NoModules(_) => Error::NoModules(directory.into()),
+                    Error::LacksDriver { driver, .. } => Error::LacksDriver { modules: directory.into(), driver },
+                    other => other,
+                })?
+            }
+            None => {
+                let host = HostFiles::new("/");
+                let directory = release.and_then(|release| modules_directory(&host, &release));
+                directory.map(|directory| Modules::collect(&host, &directory)).transpose()?.unwrap_or_default()
+            }
+        };
+        Ok(Self { bytes, modules })
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Our init and the modules that it needs. One build of Subfloor always gives the same bytes for one kernel.
+    pub fn initramfs(&self) -> Vec<u8> {
+        initramfs::build(&self.modules)
+    }
+}
+
+fn modules_directory(files: &dyn BootFiles, release: &str) -> Option<String> {
+    let is_plain = !release.is_empty() && !release.contains('/') && !release.starts_with('.');
+    let mut directories = MODULE_ROOTS.iter().map(|root| format!("{root}/{release}"));
+    directories.find(|directory| is_plain && !list(files, directory).is_empty())
+}
+
+/// Orders 6.12 after 6.9.
+fn version_key(release: &str) -> (Vec<u64>, String) {
+    (release.split(|c: char| !c.is_ascii_digit()).filter_map(|number| number.parse().ok()).collect(), release.into())
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,120 @@
+//! Picks the modules that a boot may need from a kernel's own.
+
+use std::collections::BTreeMap;
+
+use super::compression::decompress;
+use super::{BootFiles, Error, list, read};
+
+/// No boot works without these.
+const REQUIRED: [&str; 4] = ["virtio_blk", "ext4", "erofs", "overlay"];
+/// Which of these a boot uses depends on its VMM. ext4 asks for its checksum by an alias, and so does not depend on it.
+const OPTIONAL: [&str; 6] =
+    ["virtio_pci", "virtio_mmio", "virtio_console", "virtio_net", "vmw_vsock_virtio_transport", "crc32c_generic"];
+const MAX_MODULES: usize = 64;
+/// With debugging information ext4 is about half of this.
+const MAX_MODULE_SIZE: u64 = 64 << 20;
+const MAX_SEARCHED_ENTRIES: usize = 50_000;
+
+#[derive(Default)]
+pub struct Modules {
+    /// Uncompressed, by name.
+    pub files: BTreeMap<String, Vec<u8>>,
+    /// For each driver, the modules to load in order; its own is the last.
+    pub orders: Vec<Vec<String>>,
+}
+
+impl Modules {
+    pub fn collect(files: &dyn BootFiles, directory: &str) -> Result<Self, Error> {
+        let text = |name| Ok(read(files, &format!("{directory}/{name}"))?.map(|bytes| lossy(&bytes)));
+        let paths: Vec<String> = match text("modules.dep")? {
+            Some(index) => index.lines().filter_map(|line| Some(line.split_once(':')?.0.to_owned())).collect(),
+            None => search(files, directory),
+        };
+        let built_in = text("modules.builtin")?;
+        if paths.is_empty() && built_in.is_none() {
+            return Err(Error::NoModules(directory.into()));
+        }
+        let paths = paths.iter().filter_map(|path| Some((name_of(path)?, format!("{directory}/{path}")))).collect();
+        let mut collector = Collector { files, paths, modules: Self::default() };
+        for driver in REQUIRED.into_iter().chain(OPTIONAL) {
+            let mut order = Vec::new();
+            if collector.add(driver, &mut order, 0)? {
+                collector.modules.orders.push(order);
+            } else if REQUIRED.contains(&driver)
+                && built_in.as_ref().is_some_and(|all| !all.lines().filter_map(name_of).any(|name| name == driver))
+            {
+                return Err(Error::LacksDriver { modules: directory.into(), driver });
+            }
+        }
+        Ok(collector.modules)
+    }
+}
+
+struct Collector<'a> {
+    files: &'a dyn BootFiles,
+    paths: BTreeMap<String, String>,
+    modules: Modules,
+}
+
+impl Collector<'_> {
+    /// Appends `name` to `order` after all that it depends on. Returns whether there is such a module.
+    fn add(&mut self, name: &str, order: &mut Vec<String>, depth: usize) -> Result<bool, Error> {
+        if order.iter().any(|added| added == name) {
+            return Ok(true);
+        }
+        if !self.modules.files.contains_key(name) {
+            let Some(path) = self.paths.get(name) else { return Ok(false) };
+            let Some(stored) = read(self.files, path)? else { return Ok(false) };
+            let plain =
+                decompress(&stored, MAX_MODULE_SIZE).map_err(|source| Error::Read { path: path.into(), source })?;
+            self.modules.files.insert(name.to_owned(), plain.unwrap_or(stored));
+        }
+        let size: usize = self.modules.files.values().map(Vec::len).sum();
+        if depth.max(self.modules.files.len()) > MAX_MODULES || size as u64 > 4 * MAX_MODULE_SIZE {
+            return Err(Error::TooManyModules);
+        }
+        for dependency in dependencies(&self.modules.files[name]) {
+            if !self.add(&dependency, order, depth + 1)? {
+                return Err(Error::MissingDependency { module: name.to_owned(), dependency });
+            }
+        }
+        order.push(name.to_owned());
+        Ok(true)
+    }
+}
+
+fn lossy(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+/// From the module's own record, which is there even where depmod never ran.
+fn dependencies(module: &[u8]) -> Vec<String> {
+    const KEY: &[u8] = b"\0depends=";
+    let Some(start) = memchr::memmem::find(module, KEY) else { return Vec::new() };
+    let names = lossy(module[start + KEY.len()..].split(|byte| *byte == 0).next().unwrap_or_default());
+    names.split(',').filter(|name| !name.is_empty()).take(MAX_MODULES).map(|name| name.replace('-', "_")).collect()
+}
+
+/// The name of the module at `path`, if that is a module's path.
+fn name_of(path: &str) -> Option<String> {
+    let (name, suffix) = path.rsplit('/').next()?.split_once(".ko")?;
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+    (is_plain && ["", ".gz", ".xz", ".zst"].contains(&suffix)).then(|| name.replace('-', "_"))
+}
+
+/// The paths of the modules below `directory`, relative to it.
+fn search(files: &dyn BootFiles, directory: &str) -> Vec<String> {
+    let mut found = Vec::new();
+    let mut pending = std::collections::VecDeque::from(list(files, directory));
+    // These two lead into the kernel's source.
+    pending.retain(|name| name != "build" && name != "source");
+    for _ in 0..MAX_SEARCHED_ENTRIES {
+        let Some(path) = pending.pop_front() else { break };
+        if name_of(&path).is_some() {
+            found.push(path);
+        } else if pending.len() < MAX_SEARCHED_ENTRIES && path.len() < 256 {
+            pending.extend(list(files, &format!("{directory}/{path}")).iter().map(|name| format!("{path}/{name}")));
+        }
+    }
+    found
+}
