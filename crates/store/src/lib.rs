@@ -1,3 +1,31 @@
 //! The local OCI layout: blobs, tags, leases and prune.
 //!
+//! Any number of processes may use one store. Every file appears by a rename, so readers take no locks. Whoever
+//! needs a blob to stay takes a [`Lease`] on it *before* checking that it is there, and keeps the lease until a tag,
+//! an instance or a snapshot names the image.
+//!
 //! Internal to Subfloor: this API may change in any release.
+
+mod blobs;
+pub mod companion;
+mod error;
+mod files;
+mod index;
+mod layout;
+mod lease;
+mod names;
+mod pins;
+mod prune;
+mod reach;
+mod records;
+mod writer;
+
+pub use blobs::Blob;
+pub use error::Error;
+pub use layout::{Places, Store};
+pub use lease::Lease;
+pub use names::{Tag, check_tag, tag_from};
+pub use pins::{Pin, PinKind};
+pub use prune::{PruneOptions, Pruned};
+pub use reach::Walk;
+pub use writer::{BlobWriter, NewBlob};

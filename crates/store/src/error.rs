@@ -1,0 +1,42 @@
+use std::io;
+use std::path::{Path, PathBuf};
+
+use oci::Digest;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot {action} {}", path.display())]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("{} is malformed", path.display())]
+    Malformed { path: PathBuf, source: serde_json::Error },
+    #[error("{} has version {found}, and this Subfloor reads up to {known}; upgrade Subfloor", path.display())]
+    NewerVersion { path: PathBuf, found: String, known: String },
+    #[error("{} does not say which image it uses", .0.display())]
+    NoLowerDigest(PathBuf),
+    #[error(
+        "{name:?} is not a tag: use 1 to 128 of A-Z a-z 0-9 . _ - and do not start with . or -, as in {:?}",
+        crate::tag_from(name)
+    )]
+    BadTag { name: String },
+    #[error("blob {0} is not in the store")]
+    Missing(Digest),
+    #[error("cannot read blob {digest} from its source")]
+    Source { digest: Digest, source: io::Error },
+    #[error("blob {digest} in the store is damaged")]
+    Damaged { digest: Digest, source: oci::Error },
+    #[error("cannot tell what {root} needs")]
+    Root { root: String, source: Box<Error> },
+    #[error(transparent)]
+    Oci(#[from] oci::Error),
+}
+
+/// Says what was being done, and to which file.
+pub(crate) trait At<T> {
+    fn at(self, action: &'static str, path: &Path) -> Result<T, Error>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, action: &'static str, path: &Path) -> Result<T, Error> {
+        self.map_err(|source| Error::Io { action, path: path.to_owned(), source })
+    }
+}

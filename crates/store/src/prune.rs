@@ -1,0 +1,178 @@
+//! Deleting what nothing needs.
+//!
+//! Prune decides under an exclusive lock that leases and names take shared, for a moment, to change. It reads the
+//! manifests before taking the lock and frees the space after it, so others wait only for a listing and renames.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use oci::Digest;
+
+use crate::blobs::ALGORITHMS;
+use crate::error::At;
+use crate::files::{self, Owned};
+use crate::reach::Reached;
+use crate::{Blob, Error, PinKind, Store, Tag, Walk, companion};
+
+/// Another tool's temporary file has no lock to show that it lives, so it must be this old to count as dead.
+const FOREIGN_TEMPORARY_LIFE: Duration = Duration::from_secs(3600);
+/// The extensions of the files that [`Owned`] guards.
+const OWNED: [&str; 5] = ["new", "partial", "lock", "lease", "trash"];
+
+#[derive(Clone, Debug, Default)]
+pub struct PruneOptions {
+    /// Keep only what instances, snapshots, markers and leases pin.
+    pub all: bool,
+    pub dry_run: bool,
+    /// Registry references whose images are kept, as tags are. They need not have been pulled.
+    pub references: Vec<String>,
+    /// Likewise for digests.
+    pub digests: Vec<Digest>,
+}
+
+/// What was removed, or would be.
+#[derive(Debug, Default)]
+pub struct Pruned {
+    pub blobs: Vec<Blob>,
+    pub tags: Vec<String>,
+    pub temporary_files: usize,
+    pub temporary_bytes: u64,
+}
+
+struct Plan {
+    live: HashSet<Digest>,
+    kept_tags: BTreeMap<String, Tag>,
+    pruned: Pruned,
+}
+
+impl Store {
+    pub fn prune(&self, options: &PruneOptions) -> Result<Pruned, Error> {
+        let mut walk = self.walk();
+        // Only fills the walk's cache: without the lock, a failure may be a race with another prune.
+        let _ = self.plan(options, &mut walk);
+
+        let lock_path = self.own("prune.lock");
+        let lock = files::open_to_lock(&lock_path)?;
+        lock.lock().at("lock", &lock_path)?;
+        let plan = self.plan(options, &mut walk)?;
+        let trash = if options.dry_run { Vec::new() } else { self.carry_out(&plan, &mut walk)? };
+        drop(lock);
+
+        for path in trash {
+            files::remove(&path)?;
+        }
+        let mut pruned = plan.pruned;
+        self.sweep_temporary_files(options.dry_run, &mut pruned)?;
+        Ok(pruned)
+    }
+
+    fn plan(&self, options: &PruneOptions, walk: &mut Walk) -> Result<Plan, Error> {
+        let blame = |root: String| move |error| Error::Root { root, source: Box::new(error) };
+        // Leases first: one ends only after a name or a pin has taken its place.
+        let leased = self.leased()?;
+        let pins = self.pins()?;
+        let mut kept_tags = BTreeMap::new();
+        let mut live = Reached::default();
+        for name in self.tag_names()? {
+            let blame = || blame(format!("tag {name}"));
+            let Some(tag) = self.tag(&name).map_err(blame())? else { continue };
+            if !options.all {
+                walk.image(&tag.digest, &mut live).map_err(blame())?;
+            }
+            kept_tags.insert(name, tag);
+        }
+        if !options.all {
+            let resolved = options.references.iter().map(|reference| self.reference(reference));
+            let resolved = resolved.collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
+            for digest in resolved.chain(options.digests.clone()).filter(|digest| self.has_blob(digest)) {
+                walk.image(&digest, &mut live).map_err(blame(format!("the config's image {digest}")))?;
+            }
+        }
+        for digest in &leased {
+            walk.any(digest, &mut live)?;
+        }
+        walk.conversions(&mut live)?;
+        for pin in &pins {
+            if pin.kind != PinKind::Creating || self.has_blob(&pin.digest) {
+                walk.image(&pin.digest, &mut live).map_err(blame(pin.to_string()))?;
+            }
+            live.blobs.insert(pin.digest.clone());
+        }
+        for (name, digest) in self.index_names()? {
+            if companion::subject_of(&name).is_some_and(|subject| live.documents.contains(&subject)) {
+                walk.any(&digest, &mut live)?;
+            }
+        }
+
+        let emptied = kept_tags.extract_if(.., |_, tag| !live.documents.contains(&tag.digest));
+        let tags = emptied.map(|(name, _)| name).collect();
+        let mut blobs = Vec::new();
+        for digest in self.digests()?.into_iter().filter(|digest| !live.blobs.contains(digest)) {
+            blobs.extend(self.blob_size(&digest).map(|size| Blob { digest, size }));
+        }
+        Ok(Plan { live: live.blobs, kept_tags, pruned: Pruned { blobs, tags, ..Pruned::default() } })
+    }
+
+    /// Removes names before manifests and manifests before their blobs, so that a kill leaves no half image.
+    /// Gives the files that are left to delete.
+    fn carry_out(&self, plan: &Plan, walk: &mut Walk) -> Result<Vec<PathBuf>, Error> {
+        let is_live = |digest: &Digest| plan.live.contains(digest);
+        for name in &plan.pruned.tags {
+            files::remove(&self.tag_path(name, "json"))?;
+        }
+        files::sync_parent(&self.tag_path("", "json"))?;
+        for (reference, _) in self.references()?.iter().filter(|(_, digest)| !is_live(digest)) {
+            self.remove_reference(reference)?;
+        }
+        let described = plan.kept_tags.iter().map(|(name, tag)| Ok((name.clone(), walk.descriptor(&tag.digest)?)));
+        let described = described.collect::<Result<_, Error>>()?;
+        // A full disk is when prune is needed most, so an index that cannot be written waits for the space.
+        let reconcile = || self.edit_index(|entries| entries.reconcile(Clone::clone(&described), is_live));
+        let reconciled = reconcile();
+
+        let mut doomed = Vec::new();
+        for blob in &plan.pruned.blobs {
+            doomed.push((self.try_document(&blob.digest)?.is_none(), &blob.digest));
+        }
+        doomed.sort();
+        let mut trash = Vec::new();
+        for (_, digest) in doomed {
+            let (path, moved) = (self.blob_path(digest), self.scratch_dir().join(format!("{}.trash", digest.hex())));
+            if reconciled.is_ok() && fs::rename(&path, &moved).is_ok() {
+                trash.push(moved);
+            } else {
+                files::remove(&path)?;
+            }
+        }
+        self.sweep_records(is_live)?;
+        reconciled.or_else(|_| reconcile())?;
+        Ok(trash)
+    }
+
+    fn sweep_temporary_files(&self, dry_run: bool, pruned: &mut Pruned) -> Result<(), Error> {
+        let ours = [self.scratch_dir().to_owned(), self.own("leases")];
+        let shared = ALGORITHMS.map(|algorithm| self.blob_dir(algorithm));
+        for dir in ours.iter().cloned().chain(shared).chain(["tags", "refs"].map(|name| self.root().join(name))) {
+            for name in files::list(&dir)? {
+                let (path, name) = (dir.join(&name), name.to_string_lossy());
+                let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+                let is_temporary = ours.contains(&dir) || extension == "tmp" || name.starts_with('.');
+                let is_dead_if_unlocked = OWNED.contains(&extension)
+                    || is_temporary
+                        && extension != "json"
+                        && files::age(&path)?.is_some_and(|age| age > FOREIGN_TEMPORARY_LIFE);
+                if is_dead_if_unlocked
+                    && path.is_file()
+                    && let Some(mut dead) = Owned::abandoned(path)?
+                {
+                    pruned.temporary_files += 1;
+                    pruned.temporary_bytes += dead.file.metadata().at("examine", &dead.path)?.len();
+                    dead.remove_on_drop(!dry_run);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,120 @@
+//! What we know about blobs: where an image came from, and what was made from what. No record is a root.
+
+use std::path::PathBuf;
+
+use oci::{Digest, Reference};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::files::{self, Owned};
+use crate::{Error, Store};
+
+/// Enough for an image that is mirrored, and a bound on the registries that a missing blob is sought in.
+const MAX_ORIGINS: usize = 4;
+
+/// `.subfloor/notes/<hex of a manifest or an index>.json`.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+struct Note {
+    /// `REGISTRY/REPOSITORY`, the latest first.
+    origins: Vec<String>,
+    converted: Option<Digest>,
+}
+
+/// `.subfloor/derived/<sha256 of key>.json`.
+#[derive(Serialize, Deserialize)]
+struct Derived {
+    digest: Digest,
+}
+
+impl Store {
+    /// The blob last made under `key`, if it is still here. Hold it, then check again that it is.
+    pub fn derived(&self, key: &str) -> Result<Option<Digest>, Error> {
+        let record: Option<Derived> = read_record(self.derived_path(key))?;
+        Ok(record.map(|record| record.digest).filter(|digest| self.has_blob(digest)))
+    }
+
+    pub fn set_derived(&self, key: &str, digest: &Digest) -> Result<(), Error> {
+        self.write_json(&self.derived_path(key), &Derived { digest: digest.clone() })
+    }
+
+    /// Waits until no other process makes the blob for `key`, and keeps them waiting until the result is dropped.
+    pub fn derive_turn(&self, key: &str) -> Result<impl Send + use<>, Error> {
+        Owned::take(self.scratch_dir().join(format!("{}.lock", Digest::of(key.as_bytes()).hex())))
+    }
+
+    /// The repositories that this manifest or index was pulled from or pushed to, the latest first.
+    pub fn origins(&self, image: &Digest) -> Result<Vec<Reference>, Error> {
+        let mut origins = self.note(image)?.origins;
+        if origins.is_empty() {
+            // Shed records only references.
+            origins.extend(self.references()?.into_iter().filter(|(_, to)| to == image).map(|(text, _)| text));
+        }
+        let pinned = |text: &String| Some(text.parse::<Reference>().ok()?.with_digest(image.clone()));
+        Ok(origins.iter().filter_map(pinned).collect())
+    }
+
+    pub fn add_origin(&self, image: &Digest, origin: &Reference) -> Result<(), Error> {
+        let repository = format!("{}/{}", origin.registry, origin.repository);
+        self.edit_note(image, |note| {
+            note.origins.retain(|known| *known != repository);
+            note.origins.insert(0, repository);
+            note.origins.truncate(MAX_ORIGINS);
+        })
+    }
+
+    /// What this manifest was last converted to, if that is still here.
+    pub fn converted(&self, image: &Digest) -> Result<Option<Digest>, Error> {
+        Ok(self.note(image)?.converted.filter(|digest| self.has_blob(digest)))
+    }
+
+    /// Has prune keep `converted`, a bootable manifest or a bare disk, for as long as a name keeps `image`.
+    pub fn set_converted(&self, image: &Digest, converted: &Digest) -> Result<(), Error> {
+        self.edit_note(image, |note| note.converted = Some(converted.clone()))
+    }
+
+    /// Removes the records of blobs that `is_live` refuses.
+    pub(crate) fn sweep_records(&self, is_live: impl Fn(&Digest) -> bool) -> Result<(), Error> {
+        for name in files::list(&self.own("notes"))? {
+            let image = name.to_str().and_then(|name| format!("sha256:{}", name.strip_suffix(".json")?).parse().ok());
+            if image.is_some_and(|image| !is_live(&image)) {
+                files::remove(&self.own("notes").join(name))?;
+            }
+        }
+        for name in files::list(&self.own("derived"))? {
+            let path = self.own("derived").join(name);
+            if !read_record::<Derived>(path.clone())?.is_some_and(|record| is_live(&record.digest)) {
+                files::remove(&path)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn note(&self, image: &Digest) -> Result<Note, Error> {
+        Ok(read_record(self.note_path(image))?.unwrap_or_default())
+    }
+
+    fn edit_note(&self, image: &Digest, edit: impl FnOnce(&mut Note)) -> Result<(), Error> {
+        let _turn = Owned::take(self.scratch_dir().join(format!("{}.note.lock", image.hex())))?;
+        let before = self.note(image)?;
+        let mut note = before.clone();
+        edit(&mut note);
+        if note == before { Ok(()) } else { self.write_json(&self.note_path(image), &note) }
+    }
+
+    fn note_path(&self, image: &Digest) -> PathBuf {
+        self.own("notes").join(format!("{}.json", image.hex()))
+    }
+
+    fn derived_path(&self, key: &str) -> PathBuf {
+        self.own("derived").join(format!("{}.json", Digest::of(key.as_bytes()).hex()))
+    }
+}
+
+/// A record can be made again, so a malformed one is as good as none.
+fn read_record<T: DeserializeOwned>(path: PathBuf) -> Result<Option<T>, Error> {
+    match files::read_json(&path) {
+        Err(Error::Malformed { .. }) => Ok(None),
+        other => other,
+    }
+}
