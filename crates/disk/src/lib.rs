@@ -1,3 +1,28 @@
 //! Disks of verified chunks, their cache, and the NBD, FUSE and ublk fronts.
 //!
 //! Internal to Subfloor: this API may change in any release.
+
+mod boot_set;
+mod cache;
+mod chunk;
+mod chunker;
+mod engine;
+mod error;
+#[cfg(target_os = "linux")]
+pub mod fuse;
+mod index;
+pub mod nbd;
+mod origin;
+mod parallel;
+mod stats;
+#[cfg(target_os = "linux")]
+pub mod ublk;
+
+pub use boot_set::BootSet;
+pub use cache::{Cache, Checked};
+pub use chunker::write_chunked;
+pub use engine::{Blob, Disk, Extent, Options, Pace};
+pub use error::Error;
+pub use index::Index;
+pub use origin::{Body, Origin};
+pub use stats::Stats;

@@ -1,0 +1,94 @@
+//! A blob's own bytes on local disk: all of them, or as many from its start as have been filled.
+
+use std::collections::HashSet;
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::chunk::{self, Chunk};
+
+#[derive(Default)]
+struct State {
+    file: Option<Arc<File>>,
+    length: u64,
+    /// The offsets of chunks that failed their check.
+    damaged: HashSet<u64>,
+}
+
+pub struct LocalCopy {
+    path: PathBuf,
+    is_given: bool,
+    state: Mutex<State>,
+}
+
+impl LocalCopy {
+    pub fn new(path: PathBuf, given: Option<File>) -> Self {
+        let is_given = given.is_some();
+        let copy = Self { path, is_given, state: Mutex::new(State { file: given.map(Arc::new), ..State::default() }) };
+        copy.refresh();
+        copy
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Whether the whole blob was there from the start.
+    pub fn is_given(&self) -> bool {
+        self.is_given
+    }
+
+    /// Sees how far the fill has come, whichever process does it.
+    pub fn refresh(&self) -> u64 {
+        let mut state = self.state.lock().unwrap();
+        if state.file.is_none() {
+            state.file = File::open(&self.path).ok().map(Arc::new);
+        }
+        state.length = state.file.as_ref().and_then(|file| file.metadata().ok()).map_or(0, |file| file.len());
+        state.length
+    }
+
+    pub fn holds(&self, chunk: &Chunk) -> bool {
+        let state = self.state.lock().unwrap();
+        chunk.stored.end <= state.length && !state.damaged.contains(&chunk.stored.start)
+    }
+
+    /// The chunk's stored bytes, not yet checked.
+    pub fn read(&self, chunk: &Chunk) -> io::Result<Bytes> {
+        let file = self.state.lock().unwrap().file.clone().ok_or(io::ErrorKind::NotFound)?;
+        chunk::read_range(&file, &chunk.stored).map(Bytes::from)
+    }
+
+    pub fn note_damaged(&self, chunk: &Chunk) {
+        self.state.lock().unwrap().damaged.insert(chunk.stored.start);
+    }
+
+    pub fn note_written(&self, chunk: &Chunk) {
+        let mut state = self.state.lock().unwrap();
+        state.damaged.remove(&chunk.stored.start);
+        state.length = state.length.max(chunk.stored.end);
+    }
+
+    /// Waits to be the only writer, which lasts until the file is dropped.
+    pub async fn lock(&self) -> io::Result<File> {
+        let file = File::options().read(true).write(true).create(true).truncate(false).open(&self.path)?;
+        // A descriptor of its own, because a clone would keep the lock.
+        self.state.lock().unwrap().file = Some(Arc::new(File::open(&self.path)?));
+        loop {
+            match file.try_lock() {
+                Ok(()) => return Ok(file),
+                Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(100)).await,
+                Err(TryLockError::Error(error)) => return Err(error),
+            }
+        }
+    }
+
+    pub fn discard(&self) {
+        *self.state.lock().unwrap() = State::default();
+        let _ = fs::remove_file(&self.path);
+    }
+}

@@ -1,0 +1,102 @@
+//! Turns claimed chunks into requests, and responses into verified chunks.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::flights::Ticket;
+use super::part::Part;
+use crate::Origin;
+use crate::origin::Response;
+
+/// A connection that is silent for this long is given up for a new one.
+const SILENCE: Duration = Duration::from_secs(15);
+
+impl Part {
+    /// Fetches chunks that a read needs and chunks that it may need, with one request for each run of neighbours.
+    pub fn launch(self: &Arc<Self>, needed: Vec<Ticket>, guessed: Vec<Ticket>) {
+        let needed = needed.into_iter().map(|ticket| (ticket, true));
+        let mut tickets: Vec<_> = needed.chain(guessed.into_iter().map(|ticket| (ticket, false))).collect();
+        tickets.sort_by_key(|(ticket, _)| ticket.number);
+        let mut runs: Vec<(Vec<Ticket>, bool)> = Vec::new();
+        for (ticket, is_needed) in tickets {
+            match runs.last_mut() {
+                // Guesses may follow a needed chunk, but must not delay it.
+                Some((run, run_is_needed))
+                    if run[0].number + run.len() == ticket.number && (*run_is_needed || !is_needed) =>
+                {
+                    run.push(ticket);
+                }
+                _ => runs.push((vec![ticket], is_needed)),
+            }
+        }
+        runs.sort_by_key(|&(_, is_needed)| !is_needed);
+        for (run, is_needed) in runs {
+            let slots = if is_needed { &self.shared.demand_slots } else { &self.shared.readahead_slots };
+            let (part, slot) = (self.clone(), slots.clone().acquire_owned());
+            self.shared.spawn(async move {
+                let _slot = slot.await;
+                part.fetch_run(run).await;
+            });
+        }
+    }
+
+    async fn fetch_run(&self, run: Vec<Ticket>) {
+        let stored = |ticket: &Ticket| self.index.chunk(ticket.number).stored;
+        let range = stored(&run[0]).start..stored(&run[run.len() - 1]).end;
+        let mut tickets = run.into_iter().map(|ticket| (stored(&ticket), ticket)).peekable();
+        let transfer = async {
+            let Some(mut response) = self.open_range(range).await? else { return Ok(()) };
+            while let Some((range, _)) = tickets.peek() {
+                let stored = response.take(range).await?;
+                self.deliver(tickets.next().expect("it was peeked at").1, stored);
+            }
+            response.finish().await;
+            Ok(())
+        };
+        if let Err(error) = transfer.await {
+            let cause = self.shared.note_failure(&error);
+            tickets.for_each(|(_, ticket)| ticket.complete(Err(cause.clone())));
+        }
+    }
+
+    /// Verifies a chunk, keeps it, and wakes those who wait for it.
+    pub fn deliver(&self, ticket: Ticket, stored: Bytes) {
+        let chunk = self.index.chunk(ticket.number);
+        match self.check(ticket.number, stored).and_then(|stored| chunk.decode(stored)) {
+            Ok(plain) => {
+                self.shared.note_success();
+                if !self.is_refuted() {
+                    self.shared.held.keep(chunk.key(), &plain);
+                }
+                ticket.complete(Ok(plain));
+            }
+            Err(error) => ticket.complete(Err(self.shared.note_failure(&error))),
+        }
+    }
+
+    /// Asks the origin for `range`. `None` if it ignores ranges, so that the blob must be downloaded whole.
+    pub async fn open_range(&self, range: Range<u64>) -> io::Result<Option<Response>> {
+        if self.honours_ranges.get().is_none() {
+            // Until that is known requests go one at a time, because each might bring the whole blob.
+            let mut first = self.first_response.lock().await;
+            if self.honours_ranges.get().is_none() {
+                let response = self.request(&*self.origin, range).await?;
+                if *self.honours_ranges.get_or_init(|| !response.is_whole) {
+                    return Ok(Some(response));
+                }
+                tracing::warn!("the server ignores Range, so blob {} is downloaded whole, once", self.name);
+                *first = Some(response);
+                return Ok(None);
+            }
+        }
+        if self.ignores_ranges() { Ok(None) } else { self.request(&*self.origin, range).await.map(Some) }
+    }
+
+    pub async fn request(&self, origin: &dyn Origin, range: Range<u64>) -> io::Result<Response> {
+        Response::open(origin, range, SILENCE.min(self.shared.read_timeout / 2), &self.shared.counters).await
+    }
+}

@@ -1,0 +1,223 @@
+//! Copies a blob to local disk, fetching only the chunks that are not held.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use oci::Hasher;
+use tokio::time::Instant;
+
+use super::part::Part;
+use super::read::Backoff;
+use crate::error::describe;
+use crate::{BootSet, Error};
+
+/// The stored bytes that are gathered at once, and so the most that a guest's read shares the link with.
+const BATCH_BYTES: u64 = 2 << 20;
+/// Batches at once in the foreground, and requests at once for the gaps in one batch.
+const PARALLEL: usize = 4;
+/// A background fill waits until no read has needed the network for this long.
+const QUIET: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pace {
+    /// As fast as it goes. An outage that would fail a read fails the fill.
+    Foreground,
+    /// Gives way to reads, and outlasts any outage.
+    Background,
+}
+
+/// A copy in the making. Only checked chunks are written, in order, so its length says how far it has come.
+struct Writer<'a> {
+    part: &'a Part,
+    file: File,
+    next: usize,
+    /// Only an unverified blob needs its whole digest.
+    hasher: Option<Hasher>,
+    progress: &'a (dyn Fn(u64) + Sync),
+}
+
+enum Stop {
+    Fetch(io::Error),
+    Write(io::Error),
+}
+
+impl Writer<'_> {
+    /// Keeps what an earlier fill wrote, as far as it is sound. Nothing was synced, so a crash may have spoilt it.
+    async fn resume(&mut self) -> io::Result<()> {
+        let part = self.part;
+        let length = part.copy.refresh();
+        for chunk in part.index.chunks().take_while(|chunk| chunk.stored.end <= length) {
+            match part.copy.read(&chunk).and_then(|stored| part.check(self.next, stored)) {
+                Ok(stored) => self.advance(&stored),
+                Err(_) => return self.file.set_len(chunk.stored.start),
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    fn append(&mut self, stored: &[u8]) -> Result<(), Stop> {
+        let chunk = self.part.index.chunk(self.next);
+        self.file.write_all_at(stored, chunk.stored.start).map_err(Stop::Write)?;
+        self.part.copy.note_written(&chunk);
+        self.part.shared.note_success();
+        self.advance(stored);
+        Ok(())
+    }
+
+    fn advance(&mut self, stored: &[u8]) {
+        self.next += 1;
+        self.hasher.iter_mut().for_each(|hasher| hasher.update(stored));
+        self.part.shared.counters.filled_bytes.add(stored.len() as u64);
+        (self.progress)(stored.len() as u64);
+    }
+}
+
+impl Part {
+    pub async fn fill(self: &Arc<Self>, pace: Pace, progress: &(dyn Fn(u64) + Sync)) -> Result<(), Error> {
+        let unwritable = || Error::file(self.copy.path());
+        self.shared.cache.create().map_err(unwritable())?;
+        let file = self.copy.lock().await.map_err(unwritable())?;
+        let hasher = (!self.index.is_verified()).then(|| Hasher::new(self.name.algorithm()));
+        let mut writer = Writer { part: self, file, next: 0, hasher, progress };
+        writer.resume().await.map_err(unwritable())?;
+        let timeout = self.shared.read_timeout;
+        let (mut backoff, mut deadline) = (Backoff::after_failure(), Instant::now() + timeout);
+        while writer.next < self.index.len() && !self.is_refuted() {
+            let before = writer.next;
+            let outcome = match self.ignores_ranges() {
+                true => self.fill_from_whole(&mut writer).await,
+                false => self.fill_by_range(&mut writer, pace).await,
+            };
+            let cause = match outcome {
+                Ok(()) => continue,
+                Err(Stop::Write(error)) => return Err(unwritable()(error)),
+                Err(Stop::Fetch(error)) => self.shared.note_failure(&error).to_string(),
+            };
+            if writer.next > before {
+                backoff = Backoff::after_failure();
+            }
+            if writer.next > before || pace == Pace::Background {
+                deadline = Instant::now() + timeout;
+            }
+            if Instant::now() >= deadline {
+                return Err(Error::Unavailable { blob: self.name.clone(), waited: timeout, cause });
+            }
+            backoff.pause(deadline).await;
+        }
+        if self.is_refuted() || writer.hasher.is_some_and(|hasher| hasher.finish() != self.name) {
+            self.refute();
+            return Err(Error::Mismatch(self.name.clone()));
+        }
+        writer.file.write_all_at(&self.index.trailer(), self.index.chunks_end()).map_err(unwritable())
+    }
+
+    /// Returns early if the origin turns out to ignore ranges.
+    async fn fill_by_range(self: &Arc<Self>, writer: &mut Writer<'_>, pace: Pace) -> Result<(), Stop> {
+        let mut batches = Vec::<Range<usize>>::new();
+        for number in writer.next..self.index.len() {
+            let size = |batch: &Range<usize>| self.stored_range(batch).end - self.stored_range(batch).start;
+            match batches.last_mut() {
+                Some(batch) if size(batch) < BATCH_BYTES => batch.end += 1,
+                _ => batches.push(number..number + 1),
+            }
+        }
+        let gather = |batch| async move {
+            while pace == Pace::Background && self.shared.last_stall.lock().unwrap().elapsed() < QUIET {
+                tokio::time::sleep(QUIET / 4).await;
+            }
+            let (part, (sender, gathered)) = (self.clone(), tokio::sync::oneshot::channel());
+            self.shared.spawn(async move { drop(sender.send(part.gather(batch).await)) });
+            gathered.await.map_err(io::Error::other)?
+        };
+        let mut gathered =
+            stream::iter(batches).map(gather).buffered(if pace == Pace::Background { 1 } else { PARALLEL });
+        while let Some(Some(batch)) = gathered.try_next().await.map_err(Stop::Fetch)? {
+            batch.iter().try_for_each(|stored| writer.append(stored))?;
+        }
+        Ok(())
+    }
+
+    async fn fill_from_whole(&self, writer: &mut Writer<'_>) -> Result<(), Stop> {
+        let first = self.first_response.lock().await.take();
+        let mut response = match first {
+            Some(response) => response,
+            None => self.request(&*self.origin, 0..self.index.chunks_end()).await.map_err(Stop::Fetch)?,
+        };
+        while writer.next < self.index.len() {
+            let stored = response.take(&self.index.chunk(writer.next).stored).await;
+            writer.append(&stored.and_then(|stored| self.check(writer.next, stored)).map_err(Stop::Fetch)?)?;
+        }
+        Ok(())
+    }
+
+    /// The verified, stored bytes of some chunks. `None` if the origin ignores ranges.
+    async fn gather(self: Arc<Self>, numbers: Range<usize>) -> io::Result<Option<Vec<Bytes>>> {
+        let (part, wanted) = (self.clone(), numbers.clone());
+        let take_held = move || {
+            part.refresh();
+            wanted.map(|number| part.stored_held(number)).collect::<Vec<_>>()
+        };
+        let mut chunks = tokio::task::spawn_blocking(take_held).await?;
+        let mut gaps = Vec::<Range<usize>>::new();
+        for number in numbers.clone().filter(|number| chunks[number - numbers.start].is_none()) {
+            match gaps.last_mut() {
+                Some(gap) if gap.end == number => gap.end += 1,
+                _ => gaps.push(number..number + 1),
+            }
+        }
+        let part = &*self;
+        let fetch = |gap: Range<usize>| async move {
+            let mut fetched = Vec::new();
+            if let Some(mut response) = part.open_range(part.stored_range(&gap)).await? {
+                for number in gap {
+                    let stored = response.take(&part.index.chunk(number).stored).await?;
+                    fetched.push((number, part.check(number, stored)?));
+                }
+                response.finish().await;
+            }
+            Ok::<_, io::Error>(fetched)
+        };
+        let fetched: Vec<_> = stream::iter(gaps).map(fetch).buffer_unordered(PARALLEL).try_concat().await?;
+        for (number, stored) in fetched {
+            chunks[number - numbers.start] = Some(stored);
+        }
+        Ok(chunks.into_iter().collect())
+    }
+
+    /// Has the whole blob downloaded, unless that is under way. Returns why the last attempt failed, if it did.
+    pub fn download_whole(self: &Arc<Self>) -> Option<Arc<str>> {
+        let mut download = self.download.lock().unwrap();
+        if download.failure.is_none() && !std::mem::replace(&mut download.is_running, true) {
+            let part = self.clone();
+            self.shared.spawn(async move {
+                let failure = part.fill(Pace::Foreground, &|_| ()).await.err();
+                let mut download = part.download.lock().unwrap();
+                (download.is_running, download.failure) = (false, failure.map(|error| describe(&error).into()));
+            });
+        }
+        download.failure.take()
+    }
+
+    pub async fn write_pack(self: &Arc<Self>, set: &BootSet, out: &mut (impl Write + Send)) -> Result<(), Error> {
+        for &number in &set.chunks {
+            // A read brings retries, and readahead to the chunks that follow.
+            if !self.holds(&self.index.chunk(number)) {
+                self.read(self.index.chunk(number).plain.start, &mut [0]).await?;
+            }
+            let stored = self.clone().gather(number..number + 1).await?;
+            out.write_all(&stored.ok_or_else(|| io::Error::other("the server ignores Range"))?[0])?;
+        }
+        Ok(())
+    }
+
+    fn stored_range(&self, numbers: &Range<usize>) -> Range<u64> {
+        self.index.chunk(numbers.start).stored.start..self.index.chunk(numbers.end - 1).stored.end
+    }
+}

@@ -1,0 +1,74 @@
+//! Fetches a boot set's pack.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::flights::{Need, Ticket};
+use super::part::Part;
+use super::read::Backoff;
+use crate::{BootSet, Origin};
+
+/// Held chunks in a pack are skipped with a new request only where that saves this much, and only so often.
+const WORTH_A_REQUEST: u64 = 256 << 10;
+const MAX_REQUESTS: usize = 6;
+/// After that, reads fetch for themselves.
+const ATTEMPTS: usize = 3;
+
+impl Part {
+    pub fn prefetch_boot_set(self: &Arc<Self>) {
+        let Some((set, pack)) = self.boot_set.clone() else { return };
+        // Claimed before this returns, so that no read comes first.
+        let mut tickets = self.claim(set.chunks.iter().copied(), Need::Prefetch);
+        let part = self.clone();
+        self.shared.spawn(async move {
+            let mut backoff = Backoff::after_failure();
+            for _ in 0..ATTEMPTS {
+                let Err(error) = part.fetch_pack(&set, &*pack, tickets).await else { return };
+                part.shared.note_failure(&error);
+                backoff.pause(Instant::now() + part.shared.read_timeout).await;
+                tickets = part.claim(set.chunks.iter().copied(), Need::Prefetch);
+            }
+        });
+    }
+
+    async fn fetch_pack(&self, set: &BootSet, pack: &dyn Origin, tickets: Vec<Ticket>) -> io::Result<()> {
+        let mut end = 0;
+        let place = |&number: &usize| {
+            let (start, stored) = (end, self.index.chunk(number).stored);
+            end += stored.end - stored.start;
+            (number, start..end)
+        };
+        let places: HashMap<_, _> = set.chunks.iter().map(place).collect();
+        let wanted: Vec<_> = tickets.iter().map(|ticket| places[&ticket.number].clone()).collect();
+        let requests = merge(&wanted);
+        let mut queue: VecDeque<_> = wanted.into_iter().zip(tickets).collect();
+        for request in requests {
+            if queue.is_empty() {
+                break;
+            }
+            let mut response = self.request(pack, request.clone()).await?;
+            let end = if response.is_whole { u64::MAX } else { request.end };
+            while let Some((range, ticket)) = queue.pop_front_if(|(range, _)| range.end <= end) {
+                self.deliver(ticket, response.take(&range).await?);
+            }
+            response.finish().await;
+        }
+        Ok(())
+    }
+}
+
+/// A few ranges that cover `wanted`, and leave out the largest gaps in it.
+fn merge(wanted: &[Range<u64>]) -> Vec<Range<u64>> {
+    let (Some(first), Some(last)) = (wanted.first(), wanted.last()) else { return Vec::new() };
+    let gaps = wanted.windows(2).map(|pair| pair[0].end..pair[1].start);
+    let mut gaps: Vec<_> = gaps.filter(|gap| gap.end - gap.start >= WORTH_A_REQUEST).collect();
+    gaps.sort_by_key(|gap| std::cmp::Reverse(gap.end - gap.start));
+    gaps.truncate(MAX_REQUESTS - 1);
+    gaps.sort_by_key(|gap| gap.start);
+    let starts = [first.start].into_iter().chain(gaps.iter().map(|gap| gap.end));
+    starts.zip(gaps.iter().map(|gap| gap.start).chain([last.end])).map(|(start, end)| start..end).collect()
+}

@@ -1,0 +1,173 @@
+//! A read of one blob: take what is held, ask for the rest, and retry until the time is up.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::flights::{Need, Ticket};
+use super::part::Part;
+use super::readahead;
+use crate::Error;
+use crate::chunk::in_memory;
+
+/// How long a read waits for a prefetch, and for another process, before it fetches for itself.
+const PREFETCH_PATIENCE: Duration = Duration::from_millis(500);
+const PROCESS_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Pauses that double.
+pub struct Backoff {
+    next: Duration,
+    longest: Duration,
+}
+
+impl Backoff {
+    pub fn after_failure() -> Self {
+        Self { next: Duration::from_millis(50), longest: Duration::from_secs(2) }
+    }
+
+    /// For looking whether another process has finished.
+    fn between_looks() -> Self {
+        Self { next: Duration::from_millis(2), longest: Duration::from_millis(32) }
+    }
+
+    pub async fn pause(&mut self, deadline: Instant) {
+        sleep(self.next.min(deadline.saturating_duration_since(Instant::now()))).await;
+        self.next = self.longest.min(self.next * 2);
+    }
+}
+
+/// The part of a read that lies in one chunk.
+struct Share<'a> {
+    number: usize,
+    from: usize,
+    out: &'a mut [u8],
+}
+
+impl Part {
+    pub fn try_read(self: &Arc<Self>, offset: u64, out: &mut [u8]) -> bool {
+        let numbers = self.index.covering(offset..offset + out.len() as u64);
+        let hit = self.shares(numbers.clone(), offset, out).all(|it| self.read_held(it.number, it.from, it.out));
+        if hit && self.note_reads(numbers.clone()) {
+            self.keep_ahead(&numbers);
+        }
+        hit
+    }
+
+    /// Stays ahead of a sequential reader, in steps that are worth a request.
+    fn keep_ahead(self: &Arc<Self>, read: &Range<usize>) {
+        if self.copy.is_given() || self.ignores_ranges() {
+            return;
+        }
+        let ahead = readahead::after_hit(read, self.index.len(), |number| self.was_read_unforeseen(number));
+        let is_missing = |&number: &usize| !self.holds(&self.index.chunk(number)) && self.arrival(number).is_none();
+        if ahead.clone().filter(is_missing).count() * 2 > ahead.len() {
+            self.launch(Vec::new(), self.claim(ahead, Need::Prefetch));
+        }
+    }
+
+    pub async fn read(self: &Arc<Self>, offset: u64, out: &mut [u8]) -> Result<(), Error> {
+        let numbers = self.index.covering(offset..offset + out.len() as u64);
+        let mut missing: Vec<_> = self.shares(numbers.clone(), offset, out).collect();
+        self.note_reads(numbers.clone());
+        let mut around = Some(readahead::after_miss(&numbers, self.index.len(), |n| self.was_read_unforeseen(n)));
+        let (started, timeout) = (Instant::now(), self.shared.read_timeout);
+        let mut deadline = started + timeout;
+        let (mut retries, mut looks) = (Backoff::after_failure(), Backoff::between_looks());
+        let mut cause: Arc<str> = "no answer".into();
+        let mut copied = 0;
+        loop {
+            self.refresh();
+            missing.retain_mut(|share| !self.read_held(share.number, share.from, share.out));
+            if self.is_refuted() {
+                return Err(Error::Mismatch(self.name.clone()));
+            } else if missing.is_empty() {
+                return Ok(());
+            } else if Instant::now() >= deadline {
+                return Err(Error::Unavailable { blob: self.name.clone(), waited: timeout, cause: cause.to_string() });
+            }
+            *self.shared.last_stall.lock().unwrap() = Instant::now().into_std();
+            let failure = if self.ignores_ranges() {
+                // The chunk may lie far down the blob, and a download that moves is no outage.
+                let length = self.copy.refresh();
+                if std::mem::replace(&mut copied, length) < length {
+                    deadline = Instant::now() + timeout;
+                }
+                let failure = self.download_whole();
+                looks.pause(deadline).await;
+                failure
+            } else {
+                let tickets = self.claim(missing.iter().map(|share| share.number), need(started.elapsed(), timeout));
+                let guesses = match around.take() {
+                    Some(around) if !tickets.is_empty() => self.claim(around, Need::Prefetch),
+                    Some(_) => {
+                        self.keep_ahead(&numbers);
+                        Vec::new()
+                    }
+                    None => Vec::new(),
+                };
+                self.receive(&mut missing, tickets, guesses, &mut looks, deadline).await
+            };
+            if let Some(failure) = failure {
+                cause = failure;
+                retries.pause(deadline).await;
+            }
+        }
+    }
+
+    /// Fetches, and waits a while for the missing chunks. Returns why one did not come, if one failed.
+    async fn receive(
+        self: &Arc<Self>,
+        missing: &mut Vec<Share<'_>>,
+        tickets: Vec<Ticket>,
+        guesses: Vec<Ticket>,
+        looks: &mut Backoff,
+        deadline: Instant,
+    ) -> Option<Arc<str>> {
+        let arrivals: Vec<_> = missing.iter().map(|share| self.arrival(share.number)).collect();
+        self.launch(tickets, guesses);
+        if arrivals.iter().all(Option::is_none) {
+            looks.pause(deadline).await;
+        }
+        let until = deadline.min(Instant::now() + PREFETCH_PATIENCE);
+        let mut failure = None;
+        for (share, mut arrival) in std::mem::take(missing).into_iter().zip(arrivals) {
+            let outcome = async { arrival.as_mut()?.wait_for(Option::is_some).await.ok()?.clone() };
+            match timeout_at(until, outcome).await.ok().flatten() {
+                Some(Ok(ref plain)) if let Some(bytes) = plain.get(share.from..share.from + share.out.len()) => {
+                    share.out.copy_from_slice(bytes);
+                }
+                other => {
+                    failure = other.and_then(Result::err).or(failure);
+                    missing.push(share);
+                }
+            }
+        }
+        failure
+    }
+
+    fn note_reads(&self, numbers: Range<usize>) -> bool {
+        numbers.filter(|&number| self.note_read(number)).count() > 0
+    }
+
+    fn shares<'a>(&self, numbers: Range<usize>, offset: u64, mut out: &'a mut [u8]) -> impl Iterator<Item = Share<'a>> {
+        numbers.map(move |number| {
+            let plain = self.index.chunk(number).plain;
+            let start = plain.start.max(offset);
+            let length = out.len().min(in_memory(plain.end - start));
+            let share = out.split_off_mut(..length).expect("no more is taken than is left");
+            Share { number, from: in_memory(start - plain.start), out: share }
+        })
+    }
+}
+
+fn need(waited: Duration, timeout: Duration) -> Need {
+    if waited >= PROCESS_PATIENCE.min(timeout / 2) {
+        Need::Insist
+    } else if waited >= PREFETCH_PATIENCE {
+        Need::Overtake
+    } else {
+        Need::Read
+    }
+}

@@ -1,0 +1,6 @@
+mod cache;
+mod chunking;
+mod fetching;
+mod filling;
+//mod fronts;
+mod world;
