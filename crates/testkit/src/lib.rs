@@ -1,3 +1,34 @@
-//! Images, mounts and servers for tests.
+//! Images, mounts and servers for tests. Everything here panics on failure, and on a missing tool.
 //!
 //! Internal to Subfloor: this API may change in any release.
+
+mod cases;
+mod cli;
+mod layout;
+mod mount;
+mod process;
+mod snapshot;
+mod tar;
+
+use std::path::PathBuf;
+
+pub use cases::{Case, cases};
+pub use cli::Cli;
+pub use layout::{ImageSpec, Layer, Layout, busybox_layer, gzip};
+pub use mount::Mount;
+pub use process::{fails, run, tool};
+pub use snapshot::{Described, describe, diff_trees};
+pub use tar::{Entry, MTIME, gnu_tar, tar};
+
+/// The OCI layout of real images that `./dev test` builds, with the tags `debian` and `base`.
+pub fn corpus() -> PathBuf {
+    let directory = std::env::var_os("SUBFLOOR_CORPUS").expect("SUBFLOOR_CORPUS is not set: run ./dev test");
+    PathBuf::from(directory).join("oci")
+}
+
+/// `size` bytes that do not compress, the same for the same seed.
+pub fn noise(seed: u64, size: usize) -> Vec<u8> {
+    let mut bytes = vec![0; size];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}

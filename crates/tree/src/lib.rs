@@ -1,3 +1,24 @@
-//! OCI layers to one file tree.
+//! OCI layers to one file tree. All tar and whiteout semantics live here; writers see only the [`Tree`].
 //!
 //! Internal to Subfloor: this API may change in any release.
+
+mod acl;
+mod apply;
+mod content;
+mod decompress;
+mod entry;
+mod error;
+mod layer;
+pub mod limits;
+mod read_ahead;
+mod spool;
+pub mod tar;
+mod tree;
+
+pub use content::{ContentId, ContentSink, Shape};
+pub use decompress::{Compression, decompress};
+pub use entry::{ACL_ACCESS, ACL_DEFAULT, Change, Entry, Metadata, Name, Timestamp};
+pub use error::{Error, Fault};
+pub use layer::{flatten, read_layer};
+pub use spool::Spool;
+pub use tree::{Inode, InodeId, Kind, Live, Tree};

@@ -1,0 +1,62 @@
+use std::ffi::OsStr;
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use tempfile::TempDir;
+
+use crate::{fails, run};
+
+/// The `subfloor` binary with a home, store and config of its own.
+pub struct Cli {
+    binary: PathBuf,
+    home: TempDir,
+}
+
+impl Cli {
+    pub fn new(binary: impl Into<PathBuf>) -> Self {
+        let cli = Self { binary: binary.into(), home: TempDir::new().unwrap() };
+        cli.set_config("");
+        cli
+    }
+
+    /// A path in the home directory, which is removed with `self`.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.home.path().join(name)
+    }
+
+    pub fn store(&self) -> PathBuf {
+        self.path("store")
+    }
+
+    pub fn set_config(&self, yaml: &str) {
+        fs::write(self.path("config.yaml"), yaml).unwrap();
+    }
+
+    /// Runs in the home directory and inherits only `PATH`, so that no credentials or proxies leak in.
+    pub fn command(&self, arguments: &[impl AsRef<OsStr>]) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.args(arguments).current_dir(self.home.path()).stdin(Stdio::null()).env_clear();
+        command.env("PATH", std::env::var_os("PATH").unwrap_or_default()).env("HOME", self.home.path());
+        command.env("SUBFLOOR_STORE", self.store()).env("SUBFLOOR_CONFIG", self.path("config.yaml"));
+        command
+    }
+
+    /// The standard output of a run that must succeed.
+    #[track_caller]
+    pub fn ok(&self, arguments: &[&str]) -> String {
+        run(&mut self.command(arguments))
+    }
+
+    /// The standard error of a run that must fail.
+    #[track_caller]
+    pub fn fails(&self, arguments: &[&str]) -> String {
+        fails(&mut self.command(arguments))
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> serde_json::Value {
+        let stdout = self.ok(&[&["--json"], arguments].concat());
+        serde_json::from_str(&stdout).unwrap_or_else(|error| panic!("{error} in: {stdout}"))
+    }
+}

@@ -1,0 +1,36 @@
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use crate::{run, tool};
+
+/// A filesystem mounted by the host's kernel, until it is dropped.
+pub struct Mount {
+    point: TempDir,
+}
+
+impl Mount {
+    pub fn new(source: &Path, filesystem: &str, options: &str) -> Self {
+        let point = TempDir::new().unwrap();
+        run(tool("mount").args(["-t", filesystem, "-o", options]).arg(source).arg(point.path()));
+        Self { point }
+    }
+
+    /// Mounts an image read-only, once `fsck.erofs` has passed it.
+    pub fn erofs(image: &Path) -> Self {
+        run(tool("fsck.erofs").arg("--extract").arg(image));
+        Self::new(image, "erofs", "loop,ro")
+    }
+
+    pub fn path(&self) -> &Path {
+        self.point.path()
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        // Lazily, since a child that another test is forking may hold one of its files for a moment.
+        let unmounted = tool("umount").arg("--lazy").arg(self.path()).status().is_ok_and(|status| status.success());
+        self.point.disable_cleanup(!unmounted);
+    }
+}

@@ -1,0 +1,153 @@
+//! From a layer's blob to its entries, checking the blob's digest and the tar's diff ID on the way.
+
+use std::io::{self, BufRead, Read};
+use std::ops::Range;
+
+use oci::{Digest, Hasher, Image, VerifyingReader};
+
+use crate::entry::Meaning;
+use crate::limits::{MAX_ENTRIES, MAX_METADATA};
+use crate::read_ahead::ReadAhead;
+use crate::tar::{self, MemberKind};
+use crate::{Change, ContentId, ContentSink, Entry, Error, Fault, Shape, Tree, decompress};
+
+/// The tree that the image's layers give, with the bytes of their files sent to `sink`.
+pub fn flatten(image: &Image, sink: &mut impl ContentSink) -> Result<Tree, Error> {
+    let mut tree = Tree::default();
+    let mut usage = Usage::default();
+    for index in 0..image.manifest.layers.len() {
+        let entries = read_within(image, index, sink, &mut usage)?;
+        tree.apply(entries).map_err(|fault| Error::in_layer(image, index, fault))?;
+    }
+    Ok(tree)
+}
+
+/// The entries of one layer, counted from the bottom, for [`Tree::apply`].
+pub fn read_layer(image: &Image, index: usize, sink: &mut impl ContentSink) -> Result<Vec<Entry>, Error> {
+    read_within(image, index, sink, &mut Usage::default())
+}
+
+impl Error {
+    pub fn in_layer(image: &Image, index: usize, fault: Fault) -> Self {
+        Self::Layer { number: index + 1, digest: image.manifest.layers[index].digest.clone(), source: Box::new(fault) }
+    }
+}
+
+/// What the layers so far have used of their limits.
+#[derive(Default)]
+struct Usage {
+    entries: usize,
+    metadata: usize,
+}
+
+enum Stop {
+    Layer(Fault),
+    Sink(io::Error),
+}
+
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        Self::Layer(fault)
+    }
+}
+
+fn read_within(
+    image: &Image,
+    index: usize,
+    sink: &mut dyn ContentSink,
+    usage: &mut Usage,
+) -> Result<Vec<Entry>, Error> {
+    let layer = &image.manifest.layers[index];
+    let open = || Ok(VerifyingReader::new(image.blobs.open(&layer.digest)?, &layer.digest, Some(layer.size)));
+    let blame = |fault| Error::in_layer(image, index, fault);
+    let blob = open().map_err(|error: io::Error| blame(error.into()))?;
+    read_entries(blob, &image.config.diff_ids()[index], sink, usage).map_err(|stop| match stop {
+        Stop::Sink(error) => Error::Sink(error),
+        Stop::Layer(fault @ Fault::Limit { .. }) => blame(fault),
+        // Damage shows as bad gzip or bad tar before the blob ends, but the wrong digest is the cause.
+        Stop::Layer(fault) => match open().and_then(|mut blob| io::copy(&mut blob, &mut io::sink())) {
+            Err(damage) if damage.kind() == io::ErrorKind::InvalidData => blame(damage.into()),
+            _ => blame(fault),
+        },
+    })
+}
+
+fn read_entries(
+    blob: impl Read + Send + 'static,
+    diff_id: &Digest,
+    sink: &mut dyn ContentSink,
+    usage: &mut Usage,
+) -> Result<Vec<Entry>, Stop> {
+    let plain = ReadAhead::spawn("layer-read", blob)
+        .and_then(decompress)
+        .and_then(|plain| ReadAhead::spawn("layer-inflate", plain))
+        .map_err(Fault::Read)?;
+    let mut tar = tar::Reader::new(Hashing { inner: plain, hasher: Hasher::new(diff_id.algorithm()), hashed: 0 });
+    let mut entries = Vec::new();
+    while let Some(member) = tar.next_member()? {
+        usage.entries += 1;
+        Fault::check_limit("the number of entries", usage.entries, MAX_ENTRIES)?;
+        let entry = match Meaning::of(&member.path)? {
+            Meaning::Nothing => continue,
+            Meaning::Marker(entry) => entry,
+            Meaning::Real { path } => {
+                let mut content = ContentId(0);
+                if let MemberKind::File(shape) = &member.kind {
+                    usage.metadata += shape.runs.len() * size_of::<Range<u64>>();
+                    content = copy_content(&mut tar, shape, sink)?;
+                }
+                Entry { path, change: Change::of(member, content)? }
+            }
+        };
+        usage.metadata += entry.metadata_size();
+        Fault::check_limit("the size of all names and xattrs", usage.metadata, MAX_METADATA)?;
+        entries.push(entry);
+    }
+    let mut rest = tar.into_inner();
+    io::copy(&mut rest, &mut io::sink()).map_err(Fault::Read)?;
+    match rest.hasher.finish() {
+        actual if actual == *diff_id => Ok(entries),
+        actual => Err(Fault::DiffId { expected: diff_id.clone(), actual }.into()),
+    }
+}
+
+fn copy_content(data: &mut impl BufRead, shape: &Shape, sink: &mut dyn ContentSink) -> Result<ContentId, Stop> {
+    let content = sink.begin(shape).map_err(Stop::Sink)?;
+    while let bytes @ [_, ..] = data.fill_buf().map_err(Fault::Read)? {
+        sink.write(bytes).map_err(Stop::Sink)?;
+        let count = bytes.len();
+        data.consume(count);
+    }
+    sink.end().map_err(Stop::Sink)?;
+    Ok(content)
+}
+
+/// Hashes each buffer whole, when it first appears.
+struct Hashing<R> {
+    inner: R,
+    hasher: Hasher,
+    /// How much of the unconsumed buffer is hashed.
+    hashed: usize,
+}
+
+impl<R: BufRead> BufRead for Hashing<R> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        let buffer = self.inner.fill_buf()?;
+        self.hasher.update(&buffer[self.hashed..]);
+        self.hashed = buffer.len();
+        Ok(buffer)
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.inner.consume(count);
+        self.hashed -= count;
+    }
+}
+
+impl<R: BufRead> Read for Hashing<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}
