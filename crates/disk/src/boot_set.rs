@@ -38,6 +38,12 @@ impl BootSet {
         [MAGIC].into_iter().chain([VERSION].into_iter().chain(numbers).map(u32::to_le_bytes)).flatten().collect()
     }
 
+    /// Adds the chunks of `other`, a set of the same blob, that this set lacks.
+    pub fn extend(&mut self, other: &Self) {
+        let known: HashSet<_> = self.chunks.iter().copied().collect();
+        self.chunks.extend(other.chunks.iter().filter(|number| !known.contains(number)));
+    }
+
     pub fn len(&self) -> usize {
         self.chunks.len()
     }

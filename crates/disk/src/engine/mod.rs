@@ -197,8 +197,10 @@ impl Disk {
     pub async fn fill(&self, pace: Pace, progress: &(dyn Fn(u64) + Sync)) -> Result<Vec<(Digest, PathBuf)>, Error> {
         let mut copies = Vec::new();
         for part in self.parts().filter(|part| !part.copy.is_given()) {
-            part.fill(pace, progress).await?;
-            copies.push((part.name.clone(), part.copy.path().to_owned()));
+            if !copies.iter().any(|(name, _)| *name == part.name) {
+                part.fill(pace, progress).await?;
+                copies.push((part.name.clone(), part.copy.path().to_owned()));
+            }
         }
         Ok(copies)
     }

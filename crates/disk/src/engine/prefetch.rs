@@ -28,6 +28,9 @@ impl Part {
             let mut backoff = Backoff::after_failure();
             for _ in 0..ATTEMPTS {
                 let Err(error) = part.fetch_pack(&set, &*pack, tickets).await else { return };
+                if error.kind() == io::ErrorKind::NotFound {
+                    return tracing::warn!("the boot set of {} is gone, so reads fetch for themselves", part.name);
+                }
                 part.shared.note_failure(&error);
                 backoff.pause(Instant::now() + part.shared.read_timeout).await;
                 tickets = part.claim(set.chunks.iter().copied(), Need::Prefetch);

@@ -2,5 +2,5 @@ mod cache;
 mod chunking;
 mod fetching;
 mod filling;
-//mod fronts;
+mod fronts;
 mod world;
