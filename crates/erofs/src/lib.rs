@@ -1,3 +1,38 @@
-//! A file tree to an EROFS filesystem.
+//! A file tree to an EROFS filesystem that Linux 5.15 and later can mount.
+//!
+//! An image is a superblock, then file data, then all metadata. Its bytes depend only on the layers.
 //!
 //! Internal to Subfloor: this API may change in any release.
+
+mod compressed;
+mod directory;
+mod format;
+mod inode;
+mod lz4;
+mod metadata;
+mod placement;
+mod plain;
+mod sparse;
+
+pub use compressed::{Compressed, write_compressed};
+pub use plain::write_plain;
+
+/// Changes whenever the same layers would give other bytes, so that records of old conversions lapse.
+pub const WRITER_VERSION: u32 = 1;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Layers(tree::Error),
+    #[error("cannot write the EROFS image")]
+    Write(#[from] std::io::Error),
+}
+
+impl From<tree::Error> for Error {
+    fn from(error: tree::Error) -> Self {
+        match error {
+            tree::Error::Sink(source) => Self::Write(source),
+            other => Self::Layers(other),
+        }
+    }
+}

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
-use rustix::fs::{SeekFrom, lgetxattr, llistxattr, seek};
+use rustix::fs::{SeekFrom, lgetxattr, lgetxattr_query, llistxattr, llistxattr_query, seek};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Described {
@@ -53,10 +53,10 @@ pub fn describe(path: &Path) -> Option<Described> {
 }
 
 fn xattrs(path: &Path) -> BTreeMap<Vec<u8>, Vec<u8>> {
-    let mut list = vec![0; llistxattr(path, &mut [0_u8; 0]).unwrap()];
+    let mut list = vec![0; llistxattr_query(path).unwrap()];
     llistxattr(path, &mut list[..]).unwrap();
     let read = |name: &[u8]| {
-        let mut value = vec![0; lgetxattr(path, name, &mut [0_u8; 0]).unwrap()];
+        let mut value = vec![0; lgetxattr_query(path, name).unwrap()];
         lgetxattr(path, name, &mut value[..]).unwrap();
         (name.to_vec(), value)
     };
