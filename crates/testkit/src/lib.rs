@@ -4,16 +4,23 @@
 
 mod cases;
 mod cli;
+mod docker_registry;
+mod faulty;
+pub mod http;
 mod layout;
 mod mount;
 mod process;
 mod snapshot;
 mod tar;
+mod tls;
 
 use std::path::PathBuf;
 
 pub use cases::{Case, cases};
 pub use cli::Cli;
+pub use docker_registry::{DockerRegistry, unlikely_port};
+pub use faulty::{Fault, FaultyRegistry, Tokens};
+pub use tls::Secrets;
 pub use layout::{ImageSpec, Layer, Layout, busybox_layer, gzip};
 pub use mount::Mount;
 pub use process::{fails, run, tool};
