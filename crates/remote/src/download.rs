@@ -1,0 +1,208 @@
+use bytes::{Bytes, BytesMut};
+use oci::Digest;
+use reqwest::{Method, StatusCode, header};
+
+use crate::retry::Retry;
+use crate::transport::{Request, Response};
+use crate::{Error, Repository};
+
+/// The answer to a request for a range.
+pub enum Ranged {
+    Part(Download),
+    /// The registry serves no ranges, or wrong ones. This is the whole blob, from its first byte.
+    Ignored(Download),
+}
+
+/// The bytes of a blob, in order. It resumes by itself after a failure.
+pub struct Download {
+    repository: Repository,
+    digest: Digest,
+    retry: Retry,
+    /// The next byte to hand out.
+    position: u64,
+    /// Where to stop, if before the end of the blob.
+    end: Option<u64>,
+    size: Option<u64>,
+    ranges_work: bool,
+    body: Option<Body>,
+}
+
+struct Body {
+    response: Response,
+    /// The offset in the blob of the response's next byte.
+    position: u64,
+}
+
+/// Which bytes of a blob a response holds.
+pub(crate) struct Span {
+    /// Absent when the range was refused.
+    start: Option<u64>,
+    pub size: Option<u64>,
+    is_whole: bool,
+}
+
+impl Span {
+    pub fn of(response: &Response) -> Option<Self> {
+        let Some(text) = response.header("content-range") else {
+            let whole = Self { start: Some(0), size: response.number("content-length"), is_whole: true };
+            return (response.status() == StatusCode::OK).then_some(whole);
+        };
+        let (range, size) = text.strip_prefix("bytes")?.trim_start_matches([' ', '=']).split_once('/')?;
+        let start = range.split_once('-').and_then(|(start, _)| start.parse().ok());
+        Some(Self { start: start.filter(|_| response.status().is_success()), size: size.parse().ok(), is_whole: false })
+    }
+}
+
+impl Download {
+    pub(crate) async fn start(
+        repository: &Repository,
+        digest: &Digest,
+        from: u64,
+        end: Option<u64>,
+    ) -> Result<Self, Error> {
+        let mut download = Self {
+            repository: repository.clone(),
+            digest: digest.clone(),
+            retry: repository.retry(),
+            position: from,
+            end,
+            size: None,
+            ranges_work: true,
+            body: None,
+        };
+        while !download.is_done() {
+            match download.open().await {
+                Ok(()) => break,
+                Err(error) => download.retry.after(error).await?,
+            }
+        }
+        Ok(download)
+    }
+
+    /// The size of the whole blob, if the registry states it.
+    pub fn size(&self) -> Option<u64> {
+        self.size
+    }
+
+    /// The next bytes, or none at the end.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        while !self.is_done() {
+            match self.advance().await {
+                Ok(Some(chunk)) => {
+                    self.retry.made_progress();
+                    return Ok(Some(chunk));
+                }
+                Ok(None) => {}
+                Err(error) => {
+                    self.body = None;
+                    self.retry.after(error).await?;
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// All that is left, which may be at most `limit` bytes.
+    pub async fn bytes(mut self, limit: u64) -> Result<Bytes, Error> {
+        let mut bytes = BytesMut::new();
+        while let Some(chunk) = self.chunk().await? {
+            if (bytes.len() + chunk.len()) as u64 > limit {
+                return Err(oci::Error::TooLarge { what: "blob", limit }.into());
+            }
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes.freeze())
+    }
+
+    fn stop(&self) -> Option<u64> {
+        self.end.or(self.size)
+    }
+
+    fn is_done(&self) -> bool {
+        self.stop() == Some(self.position)
+    }
+
+    /// Takes one step, which may give no bytes.
+    async fn advance(&mut self) -> Result<Option<Bytes>, Error> {
+        let stop = self.stop().unwrap_or(u64::MAX);
+        let Some(body) = &mut self.body else { return self.open().await.map(|()| None) };
+        let Some(chunk) = body.response.chunk().await? else {
+            let (reached, host) = (body.position, body.response.host());
+            if self.size.is_none() && self.end.is_none() && reached == self.position {
+                self.size = Some(reached);
+                return Ok(None);
+            }
+            return Err(Error::Damaged { host, cause: format!("blob {} ended early, at byte {reached}", self.digest) });
+        };
+        let index =
+            |offset: u64| usize::try_from(offset.saturating_sub(body.position)).unwrap_or(usize::MAX).min(chunk.len());
+        let wanted = chunk.slice(index(self.position)..index(stop));
+        body.position += chunk.len() as u64;
+        self.position += wanted.len() as u64;
+        // A server may cap its ranges. That is no failure, as long as each one brings something.
+        if !wanted.is_empty() && self.position < stop && last_byte(&body.response) == Some(body.position - 1) {
+            self.body = None;
+        }
+        Ok(Some(wanted).filter(|wanted| !wanted.is_empty()))
+    }
+
+    async fn open(&mut self) -> Result<(), Error> {
+        loop {
+            let asks_range = self.ranges_work && (self.position > 0 || self.end.is_some());
+            let mut request = Request::new(Method::GET).header(header::ACCEPT_ENCODING, "identity");
+            if asks_range {
+                let last = self.end.map(|end| (end - 1).to_string()).unwrap_or_default();
+                request = request.header(header::RANGE, &format!("bytes={}-{last}", self.position));
+            }
+            let response = self.repository.get_blob(&self.digest, &request).await?;
+            let span =
+                Span::of(&response).filter(|span| span.size.zip(self.size).is_none_or(|(now, before)| now == before));
+            let size = span.as_ref().and_then(|span| span.size);
+            let needed = self.end.unwrap_or(self.position);
+            match (span, size) {
+                (Some(Span { is_whole, .. }), Some(size)) if size < needed && !(is_whole && asks_range) => {
+                    return Err(
+                        response.protocol_error(format!("only {size} bytes of blob {}, not {needed}", self.digest))
+                    );
+                }
+                (_, Some(size)) if size < needed => {}
+                (_, Some(size)) if size == self.position => {
+                    self.size = Some(size);
+                    return Ok(());
+                }
+                (Some(Span { start: Some(start), is_whole, .. }), _) if start <= self.position => {
+                    let asked_for_all = self.position == 0 && self.end == size;
+                    self.ranges_work &= !(asks_range && is_whole) || asked_for_all;
+                    self.size = self.size.or(size);
+                    self.body = Some(Body { response, position: start });
+                    return Ok(());
+                }
+                _ if !asks_range => {
+                    let cause = format!("its answer does not fit blob {}", self.digest);
+                    return Err(Error::Damaged { host: response.host(), cause });
+                }
+                _ => {}
+            }
+            tracing::info!(
+                "{} answered a range wrongly; asking for all of blob {}",
+                response.host(),
+                self.digest.short()
+            );
+            self.ranges_work = false;
+        }
+    }
+}
+
+fn last_byte(response: &Response) -> Option<u64> {
+    response.header("content-range")?.split_once('-')?.1.split_once('/')?.0.parse().ok()
+}
+
+impl From<Download> for Ranged {
+    fn from(download: Download) -> Self {
+        if download.ranges_work {
+            Self::Part(download)
+        } else {
+            Self::Ignored(Download { position: 0, end: None, ..download })
+        }
+    }
+}

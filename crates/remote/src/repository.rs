@@ -1,0 +1,245 @@
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use oci::{Digest, Document, Index, MAX_MANIFEST_SIZE, Manifest, Platform, media_type};
+use reqwest::{Method, header};
+use url::Url;
+
+use crate::download::Span;
+use crate::endpoint::{Access, Endpoint, Target};
+use crate::retry::Retry;
+use crate::transport::{Request, Response};
+use crate::{Client, Content, Download, Error, Ranged, upload};
+
+/// How long a mirror that failed is passed over.
+const MIRROR_REST: Duration = Duration::from_secs(60);
+const MAX_INDEX_DEPTH: usize = 4;
+
+/// One repository of a registry. Reads try its mirrors first; what serves a push never does.
+#[derive(Clone)]
+pub struct Repository {
+    client: Client,
+    attempts: u32,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    origin: Arc<Endpoint>,
+    /// Each with the time at which it last failed.
+    mirrors: Vec<(Arc<Endpoint>, Mutex<Option<Instant>>)>,
+    signed_urls: Mutex<HashMap<Digest, (Arc<Endpoint>, Url)>>,
+}
+
+impl Repository {
+    pub(crate) fn new(client: Client, origin: Endpoint, mirrors: Vec<Endpoint>) -> Self {
+        let mirrors = mirrors.into_iter().map(|mirror| (Arc::new(mirror), Mutex::default())).collect();
+        let shared = Shared { origin: Arc::new(origin), mirrors, signed_urls: Mutex::default() };
+        Self { attempts: client.options().attempts, client, shared: Arc::new(shared) }
+    }
+
+    /// The same repository, giving up after `attempts` failures in a row.
+    pub fn with_attempts(&self, attempts: u32) -> Self {
+        Self { attempts, ..self.clone() }
+    }
+
+    /// The manifest or index that `target`, a tag or a digest, names. Its digest is checked.
+    pub async fn manifest(&self, target: &str) -> Result<Document, Error> {
+        let fetch = |endpoint: Arc<Endpoint>| async move {
+            let request = Request::new(Method::GET).header(header::ACCEPT, &media_type::DOCUMENTS.join(", "));
+            let response = endpoint.send(Access::Pull, Target::Path(&format!("manifests/{target}")), request).await;
+            let mut response = response.map_err(endpoint.name_missing(format!("manifest {target}")))?;
+            let bytes = response.bytes("manifest", MAX_MANIFEST_SIZE).await?;
+            // The digest of a signed schema 1 manifest is not that of its bytes. Parsing gives the better message.
+            let is_schema_1 =
+                response.header("content-type").is_some_and(|kind| kind.contains("manifest.v1+prettyjws"));
+            if let Some(digest) = target.parse().ok().or_else(|| stated_digest(&response).filter(|_| !is_schema_1)) {
+                digest
+                    .verify(&bytes)
+                    .map_err(|error| Error::Damaged { host: response.host(), cause: error.to_string() })?;
+            }
+            Ok(Document::parse(&bytes)?)
+        };
+        self.retry().run(|| self.read(fetch)).await
+    }
+
+    /// The image manifest for `platform`, and the index that `target` names, if it names one.
+    pub async fn image_manifest(&self, target: &str, platform: &Platform) -> Result<(Manifest, Option<Index>), Error> {
+        let (mut target, mut outermost) = (target.to_owned(), None);
+        for _ in 0..=MAX_INDEX_DEPTH {
+            match self.manifest(&target).await? {
+                Document::Manifest(manifest) => return Ok((manifest, outermost)),
+                Document::Index(index) => {
+                    target = index.select(platform)?.digest.to_string();
+                    outermost.get_or_insert(index);
+                }
+            }
+        }
+        Err(oci::Error::NotAnImage(format!("its indexes nest more than {MAX_INDEX_DEPTH} deep")).into())
+    }
+
+    /// The size of a blob, or none if it is absent.
+    pub async fn blob_size(&self, digest: &Digest) -> Result<Option<u64>, Error> {
+        let ask = |endpoint: Arc<Endpoint>| async move {
+            let size = stat(&endpoint, Access::PullBlob, digest).await?;
+            size.ok_or_else(|| Error::Protocol {
+                host: endpoint.server.host.clone(),
+                what: "a blob of no stated size".into(),
+            })
+        };
+        found(self.retry().run(|| self.read(ask)).await)
+    }
+
+    /// A blob from byte `from` on. The caller checks its digest, and bounds its size.
+    pub async fn blob(&self, digest: &Digest, from: u64) -> Result<Download, Error> {
+        Download::start(self, digest, from, None).await
+    }
+
+    /// A whole blob of at most `limit` bytes, with its digest checked.
+    pub async fn blob_bytes(&self, digest: &Digest, limit: u64) -> Result<Bytes, Error> {
+        let mut retry = self.retry();
+        loop {
+            let bytes = self.blob(digest, 0).await?.bytes(limit).await?;
+            let Err(error) = digest.verify(&bytes) else { return Ok(bytes) };
+            retry.after(Error::Damaged { host: self.host(), cause: error.to_string() }).await?;
+        }
+    }
+
+    /// Exactly `length` bytes of a blob from `offset` on, unless the registry serves no ranges.
+    pub async fn range(&self, digest: &Digest, offset: u64, length: u64) -> Result<Ranged, Error> {
+        Ok(Download::start(self, digest, offset, Some(offset.saturating_add(length))).await?.into())
+    }
+
+    /// Whether a push can skip this blob.
+    pub async fn has_blob(&self, digest: &Digest) -> Result<bool, Error> {
+        Ok(found(self.retry().run(|| stat(&self.shared.origin, Access::Push, digest)).await)?.is_some())
+    }
+
+    /// Links a blob from the repository `source` of the same registry. False means that it must be uploaded.
+    pub async fn mount(&self, digest: &Digest, source: &str) -> Result<bool, Error> {
+        match self.retry().run(|| upload::mount(&self.shared.origin, digest, source)).await {
+            Err(error) if !error.is_retryable() => Ok(false),
+            outcome => outcome,
+        }
+    }
+
+    /// Uploads a blob. `progress` hears the position reached, which falls back after a failure.
+    pub async fn upload(
+        &self,
+        digest: &Digest,
+        content: Content,
+        progress: impl Fn(u64) + Send + Sync + 'static,
+    ) -> Result<(), Error> {
+        upload::upload(&self.shared.origin, self.retry(), digest, content.reporting(progress)).await
+    }
+
+    /// Stores `document` under `target`, a tag or its digest.
+    pub async fn put_manifest(&self, target: &str, document: &Document) -> Result<(), Error> {
+        let request =
+            Request::new(Method::PUT).body(&document.descriptor().media_type, document.bytes().to_vec().into());
+        let path = format!("manifests/{target}");
+        let response =
+            self.retry().run(|| self.shared.origin.send(Access::Push, Target::Path(&path), request.clone())).await?;
+        match stated_digest(&upload::accepted(response)?) {
+            Some(digest) if digest.verify(document.bytes()).is_err() => Err(Error::Protocol {
+                host: self.host(),
+                what: format!("back the digest {digest} for the manifest {}: it has rewritten it", document.digest()),
+            }),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn retry(&self) -> Retry {
+        Retry::new(&self.client, self.attempts)
+    }
+
+    pub(crate) fn host(&self) -> String {
+        self.shared.origin.server.host.clone()
+    }
+
+    /// One attempt to GET a blob: at the URL to which it last redirected, and else at the registry.
+    pub(crate) async fn get_blob(&self, digest: &Digest, request: &Request) -> Result<Response, Error> {
+        let urls = &self.shared.signed_urls;
+        let remembered = urls.lock().unwrap().get(digest).cloned();
+        if let Some((endpoint, url)) = remembered {
+            let error = match endpoint.send(Access::PullBlob, Target::Given(&url), request.clone()).await {
+                Ok(response) => return Ok(response),
+                Err(error) => error,
+            };
+            urls.lock().unwrap().retain(|_, (_, known)| *known != url);
+            if error.retry_after().is_some() {
+                return Err(error);
+            }
+            tracing::info!("{error}; asking the registry again for blob {}", digest.short());
+        }
+        let fetch = |endpoint: Arc<Endpoint>| async move {
+            let response =
+                endpoint.send(Access::PullBlob, Target::Path(&format!("blobs/{digest}")), request.clone()).await;
+            let response = response.map_err(endpoint.name_missing(format!("blob {digest}")))?;
+            if !endpoint.server.is_home(response.url()) {
+                urls.lock().unwrap().insert(digest.clone(), (endpoint, response.url().clone()));
+            }
+            Ok(response)
+        };
+        self.read(fetch).await
+    }
+
+    /// One attempt at each mirror, then one at the registry.
+    async fn read<T, F>(&self, attempt: impl Fn(Arc<Endpoint>) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let mut resting = Vec::new();
+        for (mirror, failed_at) in &self.shared.mirrors {
+            if failed_at.lock().unwrap().is_some_and(|time| time.elapsed() < MIRROR_REST) {
+                resting.push(mirror);
+                continue;
+            }
+            match attempt(mirror.clone()).await {
+                Ok(value) => return Ok(value),
+                Err(error) if error.is_not_found() => {}
+                Err(error) => {
+                    tracing::warn!("passing over a mirror: {error}");
+                    *failed_at.lock().unwrap() = Some(Instant::now());
+                }
+            }
+        }
+        let outcome = attempt(self.shared.origin.clone()).await;
+        // Behind a firewall a mirror is all there is, so one hiccup must not rule it out.
+        for mirror in resting.into_iter().filter(|_| outcome.is_err()).collect::<Vec<_>>() {
+            if let Ok(value) = attempt(mirror.clone()).await {
+                return Ok(value);
+            }
+        }
+        outcome
+    }
+}
+
+/// Finds a blob, and its size if the registry states one.
+pub(crate) async fn stat(endpoint: &Endpoint, access: Access<'_>, digest: &Digest) -> Result<Option<u64>, Error> {
+    let (path, missing) = (format!("blobs/{digest}"), endpoint.name_missing(format!("blob {digest}")));
+    match endpoint.send(access, Target::Path(&path), Request::new(Method::HEAD)).await {
+        Ok(response) => match response.number("content-length") {
+            // Some servers state a length of 0 for whatever has no body.
+            Some(size) if response.status().is_success() && size > 0 => return Ok(Some(size)),
+            _ => {}
+        },
+        Err(error) if matches!(error.status(), Some(405 | 501)) => {}
+        Err(error) => return Err(missing(error)),
+    }
+    let first_byte = Request::new(Method::GET).header(header::RANGE, "bytes=0-0");
+    let response = endpoint.send(Access::PullBlob, Target::Path(&path), first_byte).await.map_err(missing)?;
+    Ok(Span::of(&response).and_then(|span| span.size))
+}
+
+fn stated_digest(response: &Response) -> Option<Digest> {
+    response.header("docker-content-digest")?.parse().ok()
+}
+
+fn found<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
+    match outcome {
+        Err(error) if error.is_not_found() => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}

@@ -1,0 +1,256 @@
+//! One HTTP exchange: TLS, proxies, stalls and counting.
+
+use std::error::Error as _;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+use std::{fs, io};
+
+use bytes::{Bytes, BytesMut};
+use futures::StreamExt;
+use reqwest::header::{self, HeaderMap};
+use reqwest::{Certificate, ClientBuilder, Identity, Method, NoProxy, Proxy, StatusCode};
+use tokio::time::{Instant, timeout, timeout_at};
+use url::Url;
+
+use crate::client::Tally;
+use crate::error::printable;
+use crate::retry::parse_retry_after;
+use crate::{Content, Error, Options, origin};
+
+/// A registry may take this rate, in bytes a second, to hash and move a blob before it answers.
+const SLOWEST_COMMIT: u64 = 10 << 20;
+
+pub struct Transport {
+    registry: String,
+    options: Arc<Options>,
+    tally: Arc<Tally>,
+    /// Trusts nothing, which spares plain HTTP on loopback the loading of the system's roots.
+    loopback: OnceLock<Result<reqwest::Client, Error>>,
+    general: OnceLock<Result<reqwest::Client, Error>>,
+}
+
+#[derive(Clone, Default)]
+pub struct Request {
+    pub method: Method,
+    pub headers: HeaderMap,
+    pub body: Option<Content>,
+    /// The size of the blob that this request makes the registry commit.
+    pub commits: u64,
+}
+
+impl Request {
+    pub fn new(method: Method) -> Self {
+        Self { method, ..Self::default() }
+    }
+
+    /// Leaves out a value that no header can hold.
+    pub fn header(mut self, name: header::HeaderName, value: &str) -> Self {
+        self.headers.extend(value.parse().ok().map(|value| (name, value)));
+        self
+    }
+
+    pub fn body(self, media_type: &str, body: Content) -> Self {
+        Self { body: Some(body), ..self.header(header::CONTENT_TYPE, media_type) }
+    }
+}
+
+impl Transport {
+    pub fn new(registry: &str, options: Arc<Options>, tally: Arc<Tally>) -> Self {
+        Self { registry: registry.to_owned(), options, tally, loopback: OnceLock::new(), general: OnceLock::new() }
+    }
+
+    /// Follows no redirect, and takes any status.
+    pub async fn send(&self, url: &Url, request: Request) -> Result<Response, Error> {
+        let client = match url.scheme() == "http" && origin::is_loopback(url) {
+            true => self.loopback.get_or_init(|| self.build(|builder| Ok(builder.tls_certs_only([])))),
+            false => {
+                self.general.get_or_init(|| self.build(|builder| self.with_certificates(self.with_proxies(builder)?)))
+            }
+        };
+        let needs_length = !matches!(request.method, Method::GET | Method::HEAD);
+        let mut builder = client.clone()?.request(request.method, url.clone()).headers(request.headers);
+        if needs_length {
+            builder = builder.header(header::CONTENT_LENGTH, request.body.as_ref().map_or(0, Content::size));
+        }
+        let stall_timeout = self.options.stall_timeout;
+        let patience = stall_timeout + Duration::from_secs(request.commits / SLOWEST_COMMIT);
+        let deadline = Arc::new(Mutex::new(Instant::now() + patience));
+        let unreadable = Arc::new(OnceLock::new());
+        if let Some(body) = request.body {
+            let (deadline, tally, unreadable) = (deadline.clone(), self.tally.clone(), unreadable.clone());
+            builder = builder.body(reqwest::Body::wrap_stream(body.stream().inspect(move |piece| match piece {
+                Ok(piece) => {
+                    tally.bytes_sent.fetch_add(piece.len() as u64, Relaxed);
+                    *deadline.lock().unwrap() = Instant::now() + patience;
+                }
+                Err(error) => _ = unreadable.set(Error::local("the blob to upload", error)),
+            })));
+        }
+        self.tally.requests.fetch_add(1, Relaxed);
+        let mut sending = Box::pin(builder.send());
+        loop {
+            let waited_for = *deadline.lock().unwrap();
+            match timeout_at(waited_for, &mut sending).await {
+                Ok(Ok(inner)) => return Ok(Response { inner, stall_timeout, tally: self.tally.clone() }),
+                Ok(Err(error)) => return Err(unreadable.get().cloned().unwrap_or_else(|| classify(url, error))),
+                Err(_) if *deadline.lock().unwrap() == waited_for => return Err(stalled(url, patience)),
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn build(
+        &self,
+        finish: impl FnOnce(ClientBuilder) -> Result<ClientBuilder, Error>,
+    ) -> Result<reqwest::Client, Error> {
+        #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is the lighter provider to build")]
+        let provider = rustls::crypto::ring::default_provider();
+        // Fails only when there is a provider already.
+        _ = provider.install_default();
+        let builder = reqwest::Client::builder()
+            .user_agent(concat!("subfloor/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .no_proxy();
+        let what = || format!("the certificates for {}", self.registry);
+        finish(builder)?.build().map_err(|error| Error::local(what(), root_cause(&error)))
+    }
+
+    fn with_proxies(&self, mut builder: ClientBuilder) -> Result<ClientBuilder, Error> {
+        let proxies = &self.options.proxies;
+        let bypass = NoProxy::from_string(&format!("localhost,127.0.0.0/8,::1,{}", proxies.bypass));
+        let both = [
+            ("HTTP_PROXY", proxies.http.as_ref().map(Proxy::http)),
+            ("HTTPS_PROXY", proxies.https.as_ref().map(Proxy::https)),
+        ];
+        for (name, proxy) in both {
+            if let Some(proxy) = proxy {
+                builder =
+                    builder.proxy(proxy.map_err(|_| Error::local(name, "it is not a URL"))?.no_proxy(bypass.clone()));
+            }
+        }
+        Ok(builder)
+    }
+
+    fn with_certificates(&self, mut builder: ClientBuilder) -> Result<ClientBuilder, Error> {
+        let read = |path: &Path| fs::read(path).map_err(|error| Error::local(path.display(), error));
+        let directories = self.options.cert_dirs.iter().filter_map(|root| root.join(&self.registry).read_dir().ok());
+        let files: Vec<PathBuf> = directories.flatten().flatten().map(|entry| entry.path()).collect();
+        let ending =
+            |extension: &'static str| files.iter().filter(move |path| path.extension() == Some(extension.as_ref()));
+        let ca_file = self.options.registry(&self.registry).ca_file;
+        for path in ca_file.iter().chain(ending("crt")) {
+            let roots = Certificate::from_pem_bundle(&read(path)?).ok().filter(|roots| !roots.is_empty());
+            builder = builder
+                .tls_certs_merge(roots.ok_or_else(|| Error::local(path.display(), "it holds no PEM certificate"))?);
+        }
+        if let Some(path) = ending("cert").next() {
+            let pair = [read(path)?, read(&path.with_extension("key"))?].join(&b'\n');
+            let unusable = |_| Error::local(path.display(), "it is not a PEM certificate with a PEM key beside it");
+            builder = builder.identity(Identity::from_pem(&pair).map_err(unusable)?);
+        }
+        Ok(builder)
+    }
+}
+
+pub struct Response {
+    inner: reqwest::Response,
+    stall_timeout: Duration,
+    tally: Arc<Tally>,
+}
+
+impl Response {
+    pub fn status(&self) -> StatusCode {
+        self.inner.status()
+    }
+
+    pub fn url(&self) -> &Url {
+        self.inner.url()
+    }
+
+    pub fn host(&self) -> String {
+        origin::shown(self.url())
+    }
+
+    pub fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.inner.headers().get_all(name).into_iter().filter_map(|value| value.to_str().ok())
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers(name).next()
+    }
+
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.header(name)?.parse().ok()
+    }
+
+    /// The `Location` header, which may be relative.
+    pub fn location(&self) -> Option<Url> {
+        self.url().join(self.header("location")?).ok()
+    }
+
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        match timeout(self.stall_timeout, self.inner.chunk()).await {
+            Ok(Ok(chunk)) => {
+                self.tally.bytes_received.fetch_add(chunk.as_ref().map_or(0, Bytes::len) as u64, Relaxed);
+                Ok(chunk)
+            }
+            Ok(Err(error)) => Err(classify(self.url(), error)),
+            Err(_) => Err(stalled(self.url(), self.stall_timeout)),
+        }
+    }
+
+    pub async fn bytes(&mut self, what: &'static str, limit: u64) -> Result<Bytes, Error> {
+        let mut body = BytesMut::new();
+        while let Some(chunk) = self.chunk().await? {
+            if (body.len() + chunk.len()) as u64 > limit {
+                return Err(oci::Error::TooLarge { what, limit }.into());
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(body.freeze())
+    }
+
+    /// Reads a body that is of little interest, which also frees the connection for reuse.
+    pub async fn remark(&mut self) -> Bytes {
+        self.bytes("answer", 64 << 10).await.unwrap_or_default()
+    }
+
+    pub fn status_error(&self, detail: String) -> Error {
+        let retry_after = self.header("retry-after").and_then(parse_retry_after);
+        Error::Status { host: self.host(), status: self.status(), detail, retry_after }
+    }
+
+    pub fn protocol_error(&self, what: impl Into<String>) -> Error {
+        Error::Protocol { host: self.host(), what: what.into() }
+    }
+}
+
+fn stalled(url: &Url, waited: Duration) -> Error {
+    Error::Network { host: origin::shown(url), cause: format!("the connection stalled for {waited:?}") }
+}
+
+fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    // `io::Error::source` skips the error that it wraps.
+    std::iter::successors(error.source(), |&cause| match cause.downcast_ref::<io::Error>() {
+        Some(wrapper) => wrapper.get_ref().map(|inner| inner as _),
+        None => cause.source(),
+    })
+}
+
+fn root_cause(error: &reqwest::Error) -> String {
+    causes(error).last().map_or_else(|| "the request failed".to_owned(), |cause| printable(&cause.to_string(), &[]))
+}
+
+fn classify(url: &Url, error: reqwest::Error) -> Error {
+    let (host, cause) = (origin::shown(url), root_cause(&error));
+    let advice = match causes(&error).find_map(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(_)) => "if it has a private CA, name that as its ca_file in the config",
+        Some(rustls::Error::InvalidMessage(_)) if error.is_connect() => {
+            "if it has no TLS, set its plain_http in the config"
+        }
+        _ => return Error::Network { host, cause },
+    };
+    Error::Tls { host, cause, advice }
+}
