@@ -1,3 +1,23 @@
 //! Turns OCI images into microVM root disks, and stores, ships, streams and boots them.
 //!
-//! Internal to Subfloor: this API may change in any release.
+//! ```no_run
+//! let subfloor = subfloor::Subfloor::open("/var/lib/myapp/images")?;
+//! # Ok::<(), subfloor::Error>(())
+//! ```
+
+/// The `subfloor` binary. It is no part of the library's API.
+#[doc(hidden)]
+pub mod cli;
+mod config;
+mod error;
+mod handle;
+#[allow(dead_code)]
+mod images;
+mod progress;
+#[allow(dead_code)]
+mod source;
+#[allow(dead_code)]
+mod units;
+
+pub use error::Error;
+pub use handle::Subfloor;

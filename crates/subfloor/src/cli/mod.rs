@@ -1,0 +1,90 @@
+//! The command line. Each command parses, calls one method of [`Subfloor`], and prints.
+
+mod image;
+mod log;
+#[allow(dead_code)]
+mod output;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use crate::Subfloor;
+use crate::config::Config;
+use crate::progress::Progress;
+
+/// Turn any OCI image into the root disk of a microVM, and store, ship, stream and boot it
+#[derive(Parser)]
+#[command(name = "subfloor", version)]
+struct Cli {
+    #[command(flatten)]
+    globals: Globals,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+struct Globals {
+    /// The store [default: ~/.local/share/subfloor]
+    #[arg(long, global = true, env = "SUBFLOOR_STORE", value_name = "DIR")]
+    store: Option<PathBuf>,
+    /// The config file [default: ~/.config/subfloor/config.yaml]
+    #[arg(long, global = true, env = "SUBFLOOR_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Build, ship and manage images
+    #[command(subcommand)]
+    Image(image::Command),
+}
+
+impl Command {
+    fn run(self, context: &Context) -> Result<ExitCode> {
+        let done = |()| ExitCode::SUCCESS;
+        match self {
+            Self::Image(command) => command.run(context).map(done),
+        }
+    }
+}
+
+/// What every command is given.
+struct Context {
+    globals: Globals,
+    progress: Progress,
+}
+
+impl Context {
+    /// Reads the config and opens the store.
+    fn open(&self) -> Result<Subfloor> {
+        let config = Config::load(self.globals.config.as_deref())?;
+        Subfloor::new(self.globals.store.as_deref(), config, self.progress.clone())
+    }
+}
+
+pub fn main() -> ExitCode {
+    let Cli { globals, command } = Cli::parse();
+    let context = Context { globals, progress: Progress::stderr() };
+    log::to_notes(context.progress.clone());
+    command.run(&context).unwrap_or_else(|error| {
+        context.progress.note(format!("{error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn no_two_flags_clash() {
+        super::Cli::command().debug_assert();
+    }
+}

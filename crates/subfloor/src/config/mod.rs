@@ -1,0 +1,145 @@
+//! The config file.
+
+mod section;
+mod text;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use anyhow::{Context, Result, anyhow};
+use serde::Deserialize;
+
+use self::section::{Section, keys};
+use crate::units::Size;
+
+/// The tag that `pull-images` gives the default image, as Shed does.
+pub(crate) const DEFAULT_IMAGE_TAG: &str = "_base";
+
+keys! {
+    /// A key is `None` where the file leaves it out. After `or` stands its former spelling.
+    Config {
+        images_dir: PathBuf,
+        instance_dir: PathBuf,
+        snapshots_dir: PathBuf,
+        uppers_dir: PathBuf,
+        default_image or base_rootfs: String,
+        image_aliases or images: BTreeMap<String, String>,
+        pull_policy: PullPolicy,
+        pull_concurrency: NonZeroUsize,
+        upper_size_default: Size,
+        kernel_path: PathBuf,
+        registries: BTreeMap<String, Section<Registry>>,
+    }
+}
+
+keys! {
+    Registry {
+        mirrors: Vec<String>,
+        ca_file: PathBuf,
+        plain_http: bool,
+    }
+}
+
+/// When a registry reference is asked of its registry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum PullPolicy {
+    #[default]
+    Missing,
+    Always,
+    Never,
+}
+
+impl Config {
+    /// Reads `file`, else the user's config if there is one.
+    pub fn load(file: Option<&Path>) -> Result<Self> {
+        let usual = || user_dir("XDG_CONFIG_HOME", ".config").map(|dir| dir.join("config.yaml"));
+        let Some(file) = file.map(Path::to_owned).or_else(|| usual().filter(|file| file.exists())) else {
+            return Ok(Self::default());
+        };
+        let read = || Self::parse(&fs::read(&file)?, &std::path::absolute(&file)?);
+        let (config, warnings) = read().with_context(|| format!("cannot read the config {}", file.display()))?;
+        for warning in warnings {
+            tracing::warn!("{}:{warning}", file.display());
+        }
+        Ok(config)
+    }
+
+    /// The config and its warnings, each of which starts with its line.
+    fn parse(bytes: &[u8], file: &Path) -> Result<(Self, Vec<String>)> {
+        let plain = serde_saphyr::options! { with_snippet: false };
+        let top: Option<Section<Self>> =
+            serde_saphyr::from_str_with_options(&text::decode(bytes)?, plain).map_err(|error| anyhow!("{error}"))?;
+        let (mut config, mut warnings) = top.unwrap_or_default().flatten();
+        let mut paths = vec![
+            &mut config.images_dir,
+            &mut config.instance_dir,
+            &mut config.snapshots_dir,
+            &mut config.uppers_dir,
+            &mut config.kernel_path,
+        ];
+        for registry in config.registries.iter_mut().flat_map(BTreeMap::values_mut) {
+            warnings.append(&mut registry.warnings);
+            paths.push(&mut registry.keys.ca_file);
+        }
+        for path in paths {
+            *path = path.take().and_then(|path| anchor(&path, file));
+        }
+        config.default_image.take_if(|image| image.is_empty());
+        warnings.sort();
+        Ok((config, warnings.into_iter().map(|(line, warning)| format!("{line}: {warning}")).collect()))
+    }
+
+    pub fn store_dir(&self) -> Result<PathBuf> {
+        let dir = self.images_dir.clone().or_else(|| user_dir("XDG_DATA_HOME", ".local/share"));
+        dir.context("there is no home directory to keep the store in; pass --store DIR")
+    }
+
+    pub fn places(&self) -> store::Places {
+        store::Places {
+            instances: self.instance_dir.clone(),
+            snapshots: self.snapshots_dir.clone(),
+            uppers: self.uppers_dir.clone(),
+        }
+    }
+
+    /// The images that the config names, each under its tag.
+    pub fn images(&self) -> impl Iterator<Item = (&str, &str)> {
+        let aliases = self.image_aliases.iter().flatten().map(|(alias, image)| (alias.as_str(), image.as_str()));
+        self.default_image.as_deref().map(|image| (DEFAULT_IMAGE_TAG, image)).into_iter().chain(aliases)
+    }
+
+    pub fn transfers_at_once(&self) -> usize {
+        self.pull_concurrency.map_or(3, NonZeroUsize::get)
+    }
+
+    pub fn remote_options(&self) -> remote::Options {
+        let options = |(host, registry): (&String, &Section<Registry>)| {
+            let Registry { mirrors, ca_file, plain_http } = registry.keys.clone();
+            let (mirrors, plain_http) = (mirrors.unwrap_or_default(), plain_http.unwrap_or_default());
+            (host.clone(), remote::RegistryOptions { mirrors, ca_file, plain_http })
+        };
+        let registries = self.registries.iter().flatten().map(options).collect();
+        remote::Options { registries, ..remote::Options::from_env() }
+    }
+}
+
+/// Our directory under the one that an XDG variable names.
+fn user_dir(variable: &str, under_home: &str) -> Option<PathBuf> {
+    let named = env::var_os(variable).map(PathBuf::from).filter(|dir| dir.is_absolute());
+    Some(named.or_else(|| Some(env::home_dir()?.join(under_home)))?.join("subfloor"))
+}
+
+/// `~` is the home directory, and a relative path starts at the config file. An empty one is none.
+fn anchor(path: &Path, config_file: &Path) -> Option<PathBuf> {
+    match (path.strip_prefix("~"), env::home_dir()) {
+        _ if path.as_os_str().is_empty() => None,
+        (Ok(rest), Some(home)) => Some(home.join(rest)),
+        _ => Some(config_file.parent()?.join(path)),
+    }
+}
+
+#[cfg(test)]
+mod tests;

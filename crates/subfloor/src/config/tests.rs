@@ -1,0 +1,88 @@
+use super::*;
+
+const SAMPLE: &str = "\
+# Café
+images_dir: /srv/imágenes
+default_image: localhost:5000/base:1.10
+image_aliases:
+  no: localhost:5000/no:1
+  pinned: 1.10
+pull_policy: never
+upper_size_default: 10G
+kernel_path: boot/vmlinux
+";
+
+fn parse(text: impl AsRef<[u8]>) -> Result<(Config, Vec<String>)> {
+    Config::parse(text.as_ref(), Path::new("/etc/subfloor/config.yaml"))
+}
+
+#[test]
+fn reads_values_as_they_are_spelled() {
+    let (config, warnings) = parse(SAMPLE).unwrap();
+    assert_eq!(warnings, [""; 0]);
+    assert_eq!(config.store_dir().unwrap(), Path::new("/srv/imágenes"));
+    let images = [("_base", "localhost:5000/base:1.10"), ("no", "localhost:5000/no:1"), ("pinned", "1.10")];
+    assert_eq!(config.images().collect::<Vec<_>>(), images);
+    assert_eq!((config.pull_policy, config.upper_size_default), (Some(PullPolicy::Never), Some(Size(10 << 30))));
+    assert_eq!(config.kernel_path.unwrap(), Path::new("/etc/subfloor/boot/vmlinux"));
+}
+
+#[test]
+fn reads_a_file_however_it_was_saved() {
+    let marked = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+    for bytes in [
+        marked.clone().into_bytes(),
+        SAMPLE.replace('\n', "\r").into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(SAMPLE, u16::to_le_bytes),
+        marked.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+    ] {
+        assert_eq!(parse(bytes).unwrap(), parse(SAMPLE).unwrap());
+    }
+    let error = parse(b"pull_policy: never\nimages_dir: /caf\xe9\n").unwrap_err();
+    assert_eq!(error.to_string(), "line 2 is not UTF-8; save the file as UTF-8");
+}
+
+#[test]
+fn a_file_may_say_nothing() {
+    for text in ["", "# Nothing yet.\n", "---\n", "firecracker:\nimage_aliases:\nkernel_path: ''\n"] {
+        assert_eq!(parse(text).unwrap(), (Config::default(), Vec::new()), "{text:?}");
+    }
+}
+
+#[test]
+fn reads_sheds_spellings_and_sections() {
+    let new = parse("default_image: a\nimage_aliases: {x: b}\n").unwrap();
+    for text in [
+        "base_rootfs: a\nimages: {x: b}\n",
+        "firecracker:\n  base_rootfs: a\n  images:\n    x: b\n",
+        "default_image: a\nvz:\n  images: {x: b}\n",
+        "base_rootfs: old\ndefault_image: a\nimage_aliases: {x: b}\nimages: {y: old}\n",
+    ] {
+        assert_eq!(parse(text).unwrap(), new, "{text}");
+    }
+    let both = parse("images_dir: /top\nvz:\n  images_dir: /vz\nfirecracker:\n  images_dir: /fc\n").unwrap().0;
+    assert_eq!(both.images_dir.unwrap(), Path::new(if cfg!(target_os = "macos") { "/vz" } else { "/fc" }));
+}
+
+#[test]
+fn an_unknown_key_gets_a_warning_with_its_line() {
+    let text = "firecracker:\n  bridge: {a: [1]}\npull_polcy: never\nregistries:\n  a.test:\n    mirror: b.test\n";
+    let expected = [r#"2: unknown key "bridge""#, r#"3: unknown key "pull_polcy""#, r#"6: unknown key "mirror""#];
+    assert_eq!(parse(text).unwrap().1, expected.map(|warning| format!("{warning} is ignored")));
+}
+
+#[test]
+fn a_wrong_value_is_refused_with_its_line() {
+    for (text, cause) in [
+        ("pull_policy: sometimes", "never"),
+        ("upper_size_default: big", "not a size"),
+        ("pull_concurrency: 0", "nonzero"),
+        ("images_dir: /b", "duplicate"),
+    ] {
+        let error = parse(format!("images_dir: /a\n{text}\n")).unwrap_err().to_string();
+        assert!(error.contains(cause) && error.contains("line 2"), "{error}");
+    }
+}

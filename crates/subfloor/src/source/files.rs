@@ -1,0 +1,94 @@
+//! The blobs of a layout or an archive.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{self, Cursor, Read};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use oci::{BlobSource, Digest};
+use store::NewBlob;
+
+use super::archive::{Archive, Stored};
+
+/// Beyond what thousands of images need in an `index.json` or a `manifest.json`.
+const MAX_LISTING_SIZE: u64 = 32 << 20;
+
+pub(crate) struct Files {
+    pub(super) container: Container,
+    /// An old `docker save` archive does not name its blobs by their digests, and has no manifests.
+    pub(super) renamed: HashMap<Digest, Arc<Stored>>,
+    pub(super) made: HashMap<Digest, Vec<u8>>,
+}
+
+pub(super) enum Container {
+    Directory(PathBuf),
+    Archive(Archive),
+}
+
+fn blob_name(digest: &Digest) -> String {
+    format!("blobs/{}/{}", digest.algorithm().name(), digest.hex())
+}
+
+impl Files {
+    pub(super) fn new(container: Container) -> Self {
+        Self { container, renamed: HashMap::new(), made: HashMap::new() }
+    }
+
+    pub fn size(&self, digest: &Digest) -> Option<u64> {
+        self.sized(digest).ok().map(|(size, _)| size)
+    }
+
+    /// The blob, if it was written to the store's scratch space with this digest and needs only a commit.
+    pub fn take_staged(&self, digest: &Digest) -> Option<NewBlob> {
+        self.stored(digest)?.staged.lock().ok()?.take_if(|blob| blob.digest().as_ref() == Some(digest))
+    }
+
+    /// A small file that is no blob, if it is there.
+    pub(super) fn listing(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let (size, reader) = match self.named(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            found => found.with_context(|| format!("cannot read {name:?}"))?,
+        };
+        ensure!(size <= MAX_LISTING_SIZE, "{name:?} is larger than the limit of {MAX_LISTING_SIZE} bytes");
+        let mut bytes = Vec::new();
+        reader.take(size).read_to_end(&mut bytes).with_context(|| format!("cannot read {name:?}"))?;
+        Ok(Some(bytes))
+    }
+
+    fn stored(&self, digest: &Digest) -> Option<&Arc<Stored>> {
+        let Container::Archive(archive) = &self.container else { return None };
+        self.renamed.get(digest).or_else(|| archive.file(&blob_name(digest)))
+    }
+
+    fn sized(&self, digest: &Digest) -> io::Result<(u64, Box<dyn Read + Send>)> {
+        match (self.made.get(digest), self.renamed.get(digest)) {
+            (Some(bytes), _) => Ok((bytes.len() as u64, Box::new(Cursor::new(bytes.clone())))),
+            (_, Some(stored)) => Ok((stored.reader().size, Box::new(stored.reader()))),
+            _ => self.named(&blob_name(digest)),
+        }
+    }
+
+    fn named(&self, name: &str) -> io::Result<(u64, Box<dyn Read + Send>)> {
+        let missing = |place| io::Error::new(io::ErrorKind::NotFound, format!("it is missing from the {place}"));
+        match &self.container {
+            Container::Archive(archive) => {
+                let reader = archive.file(name).ok_or_else(|| missing("archive"))?.reader();
+                Ok((reader.size, Box::new(reader)))
+            }
+            Container::Directory(dir) => match fs::metadata(dir.join(name)) {
+                Ok(file) if file.is_file() => Ok((file.len(), Box::new(File::open(dir.join(name))?))),
+                Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+                // Opening a pipe or a device could wait for ever.
+                _ => Err(missing("layout")),
+            },
+        }
+    }
+}
+
+impl BlobSource for Files {
+    fn open(&self, digest: &Digest) -> io::Result<Box<dyn Read + Send>> {
+        Ok(self.sized(digest)?.1)
+    }
+}

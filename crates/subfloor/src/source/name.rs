@@ -1,0 +1,72 @@
+//! The forms of IMAGE.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use oci::Reference;
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Name<'a> {
+    /// A tag, a digest or a prefix of one, and failing those a registry reference.
+    Plain(&'a str),
+    /// `docker://REF`.
+    Registry(Reference),
+    /// `oci:DIR[:TAG]`.
+    Layout(&'a Path, Option<&'a str>),
+    /// `oci-archive:FILE[:TAG]` or `docker-archive:FILE[:TAG]`. Its content tells which it is.
+    Archive(&'a Path, Option<&'a str>),
+}
+
+impl<'a> Name<'a> {
+    pub fn parse(text: &'a str) -> Result<Self> {
+        ensure!(!text.is_empty(), "the name of the image is empty");
+        Ok(match text.split_once(':') {
+            Some(("docker", rest)) if rest.starts_with("//") => Self::Registry(rest[2..].parse()?),
+            Some(("oci", rest)) => split_path(rest, Self::Layout),
+            Some(("oci-archive" | "docker-archive", rest)) => split_path(rest, Self::Archive),
+            _ => Self::Plain(text),
+        })
+    }
+
+    /// The registry reference that it is, or that it is taken for when no local name matches.
+    pub fn reference(&self) -> Option<Reference> {
+        match self {
+            Self::Plain(text) => text.parse().ok().filter(|_| !is_surely_digest(text)),
+            Self::Registry(reference) => Some(reference.clone()),
+            _ => None,
+        }
+    }
+}
+
+/// Whether `text` is too like a digest to be sent to Docker Hub as a name.
+fn is_surely_digest(text: &str) -> bool {
+    text.starts_with("sha256:") || text.len() >= 12 && text.bytes().all(|c| c.is_ascii_hexdigit())
+}
+
+/// Both a path and a tag may hold colons, so the path is the longest that exists.
+fn split_path<'a>(text: &'a str, name: fn(&'a Path, Option<&'a str>) -> Name<'a>) -> Name<'a> {
+    let ends = [text.len()].into_iter().chain(text.rmatch_indices(':').map(|(colon, _)| colon));
+    let end = ends.into_iter().find(|&end| Path::new(&text[..end]).exists()).or(text.find(':')).unwrap_or(text.len());
+    name(Path::new(&text[..end]), text.get(end + 1..).filter(|tag| !tag.is_empty()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn paths_and_tags_may_hold_colons() {
+        let dir = tempfile::TempDir::with_prefix("a:b").unwrap();
+        let text = format!("oci:{}:team/app:1", dir.path().display());
+        assert_eq!(Name::parse(&text).unwrap(), Name::Layout(dir.path(), Some("team/app:1")));
+        assert_eq!(Name::parse("oci-archive:/absent").unwrap(), Name::Archive(Path::new("/absent"), None));
+    }
+
+    #[test]
+    fn only_what_can_be_a_reference_is_taken_for_one() {
+        let reference = |text| Name::parse(text).unwrap().reference().map(|reference| reference.to_string());
+        assert_eq!(reference("docker:27").unwrap(), "docker.io/library/docker:27");
+        assert_eq!(reference("docker://localhost/app").unwrap(), "localhost/app:latest");
+        assert_eq!(["sha256:12ab", "0123456789ab", "oci:dir", "_base"].map(reference), [const { None }; 4]);
+    }
+}

@@ -1,0 +1,4 @@
+//! The `image` commands, against skopeo, umoci and a real registry.
+
+mod sources;
+mod support;
