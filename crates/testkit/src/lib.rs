@@ -5,11 +5,13 @@
 mod cases;
 mod cli;
 mod docker_registry;
+mod ext4;
 mod faulty;
 pub mod http;
 mod layout;
 mod mount;
 mod process;
+mod s3;
 mod snapshot;
 mod tar;
 mod tls;
@@ -19,13 +21,15 @@ use std::path::PathBuf;
 pub use cases::{Case, cases};
 pub use cli::Cli;
 pub use docker_registry::{DockerRegistry, unlikely_port};
+pub use ext4::e2fsck;
 pub use faulty::{Fault, FaultyRegistry, Tokens};
-pub use tls::Secrets;
 pub use layout::{ImageSpec, Layer, Layout, busybox_layer, gzip};
 pub use mount::Mount;
 pub use process::{fails, run, tool};
+pub use s3::S3;
 pub use snapshot::{Described, describe, diff_trees};
 pub use tar::{Entry, MTIME, gnu_tar, tar};
+pub use tls::Secrets;
 
 /// The OCI layout of real images that `./dev test` builds, with the tags `debian` and `base`.
 pub fn corpus() -> PathBuf {
