@@ -10,6 +10,7 @@ mod entry;
 mod error;
 mod layer;
 pub mod limits;
+pub mod overlay;
 mod read_ahead;
 mod spool;
 pub mod tar;
