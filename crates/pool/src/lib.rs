@@ -1,3 +1,71 @@
-//! Layers stored once in object storage.
+//! Images whose layers are stored once in object storage, each as a chunked ext4 filesystem.
+//! `docs/pool.md` has the layout, and why collection is safe without locks.
 //!
 //! Internal to Subfloor: this API may change in any release.
+
+mod catalog;
+mod convert;
+mod error;
+mod files;
+mod gc;
+mod gpt;
+mod hot_set;
+mod keys;
+mod listing;
+mod notice;
+mod objects;
+mod publish;
+mod record;
+mod stack;
+
+use std::sync::Arc;
+
+use bucket::Location;
+use object_store::ObjectStore;
+use object_store::path::Path;
+use serde::{Deserialize, Serialize};
+
+pub use catalog::{Catalog, Listed};
+pub use error::Error;
+pub use files::Files;
+pub use gc::{Collected, Orphan};
+pub use keys::ImageName;
+pub use publish::{Publication, Workspace};
+pub use record::{ImageRecord, StoredBlob, StoredLayer};
+pub use stack::Stack;
+
+use crate::objects::Objects;
+
+/// Says that a place is a pool, and by its version, that we know all the ways in which it refers to layers.
+const MARKER: &str = "pool.json";
+
+#[derive(Serialize, Deserialize)]
+struct Marker {}
+
+#[derive(Clone)]
+pub struct Pool {
+    location: Location,
+    objects: Objects,
+}
+
+impl Pool {
+    /// `store` holds the objects at `location`. Makes no request.
+    pub fn new(location: Location, store: Arc<dyn ObjectStore>) -> Self {
+        Self { location, objects: Objects::new(store) }
+    }
+
+    pub fn open(location: &Location) -> Result<Self, Error> {
+        Ok(Self::new(location.clone(), location.open()?))
+    }
+
+    async fn check(&self) -> Result<(), Error> {
+        self.objects.read_json::<Marker>(&Path::from(MARKER)).await?.map(drop).ok_or(Error::NotAPool)
+    }
+
+    async fn check_or_create(&self) -> Result<(), Error> {
+        match self.check().await {
+            Err(Error::NotAPool) => self.objects.write_json(&Path::from(MARKER), &Marker {}).await,
+            other => other,
+        }
+    }
+}

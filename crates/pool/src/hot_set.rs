@@ -1,0 +1,87 @@
+//! The chunks of a layer that boots have read. They are kept with the layer, so all its images gain by them.
+
+use std::io::{BufWriter, Write};
+
+use disk::{BootSet, Disk, Index};
+use object_store::path::Path;
+use oci::Digest;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Pool, Stack, StoredLayer};
+
+/// Four bytes for each chunk of the largest index.
+const MAX_SIZE: u64 = Index::MAX_BYTES / 10;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct HotSet {
+    /// An encoded [`BootSet`].
+    pub chunks: Vec<u8>,
+}
+
+impl TryFrom<String> for HotSet {
+    type Error = hex::FromHexError;
+
+    fn try_from(digits: String) -> Result<Self, Self::Error> {
+        Ok(Self { chunks: hex::decode(digits)? })
+    }
+}
+
+impl From<HotSet> for String {
+    fn from(set: HotSet) -> Self {
+        hex::encode(set.chunks)
+    }
+}
+
+impl HotSet {
+    /// Named by its set, so that no reader pairs one set with the pack of another.
+    pub fn pack_key(&self, layer: &StoredLayer) -> Path {
+        layer.generation.part(&Digest::of(&self.chunks), &format!("{}.pack", layer.data.digest.short()))
+    }
+}
+
+fn key(layer: &StoredLayer) -> Path {
+    layer.generation.part(&layer.data.digest, "hot")
+}
+
+impl Pool {
+    pub(crate) async fn hot_set(&self, layer: &StoredLayer) -> Result<Option<HotSet>, Error> {
+        Ok(self.objects.read(&key(layer), None, MAX_SIZE).await?.map(|chunks| HotSet { chunks }))
+    }
+
+    /// Adds what was read from `disk` to the hot sets of its layers. Adding, not replacing, keeps a short profile
+    /// of one image from slowing the others on its base. Returns the size of all the packs.
+    pub async fn extend_hot_sets(
+        &self,
+        stack: &Stack,
+        indexes: &[Vec<u8>],
+        disk: &Disk,
+        scratch: &std::path::Path,
+    ) -> Result<u64, Error> {
+        let mut size = 0;
+        for (position, ((layer, index), recorded)) in stack.layers().zip(indexes).zip(disk.boot_sets()).enumerate() {
+            let (old, index) = (self.hot_set(layer).await?, Index::parse(index, layer.chunks_end)?);
+            let mut set = match old.as_ref().map(|old| BootSet::parse(&old.chunks, &index)) {
+                Some(Err(newer @ disk::Error::Version { .. })) => return Err(newer.into()),
+                Some(Ok(set)) => set,
+                _ => BootSet::default(),
+            };
+            set.extend(&recorded);
+            if set.is_empty() {
+                continue;
+            }
+            let pack = tempfile::tempfile_in(scratch)?;
+            let mut out = BufWriter::new(&pack);
+            disk.write_pack(position, &set, &mut out).await?;
+            out.flush()?;
+            size += pack.metadata()?.len();
+
+            let new = HotSet { chunks: set.to_bytes() };
+            self.objects.upload(&new.pack_key(layer), &pack).await?;
+            self.objects.write(&key(layer), new.chunks.clone()).await?;
+            let replaced = old.filter(|old| old.chunks != new.chunks).map(|old| old.pack_key(layer));
+            self.objects.delete(layer.generation.item.directory(), replaced).await?;
+        }
+        Ok(size)
+    }
+}
