@@ -5,7 +5,6 @@ use std::fs::File;
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 
-use oci::Hasher;
 use tree::{ContentId, Kind, Live, Spool, Tree};
 use zerocopy::IntoBytes;
 
@@ -25,8 +24,8 @@ pub(crate) struct DataArea<'a> {
 }
 
 impl DataArea<'_> {
-    /// `diff_ids` give the filesystem its UUID. Returns the size of the image.
-    pub fn finish(&self, diff_ids: &[oci::Digest]) -> io::Result<u64> {
+    /// `content` gives the filesystem its UUID. Returns the size of the image.
+    pub fn finish(&self, content: &oci::Digest) -> io::Result<u64> {
         let records = self.records();
         let (numbers, inodes_length) = self.number(&records);
         let inodes_start = self.end + records.iter().map(Record::own_blocks).sum::<u64>();
@@ -38,14 +37,12 @@ impl DataArea<'_> {
         self.write_records(&records, &numbers, inodes_start)?;
         self.file.set_len(blocks * BLOCK_U64)?;
 
-        let mut hasher = Hasher::default();
-        diff_ids.iter().for_each(|diff_id| hasher.update(diff_id.bytes()));
         let superblock = Superblock {
             root: narrow::<u16, _>(numbers[Tree::ROOT.index()]).into(),
             inodes: (records.len() as u64).into(),
             blocks: block_number(blocks)?.into(),
             metadata_block: block_number(inodes_start)?.into(),
-            uuid: hasher.finish().bytes()[..16].try_into().expect("16 bytes"),
+            uuid: content.bytes()[..16].try_into().expect("16 bytes"),
             ..Superblock::default()
         };
         self.file.write_all_at(&first_block(superblock, &records), 0)?;
@@ -111,11 +108,7 @@ impl DataArea<'_> {
         Ok(match &record.inode.kind {
             Kind::Directory(children) => directory::encode(self.tree, &record.live, children, numbers),
             Kind::Symlink(target) => target.to_vec(),
-            Kind::File { size, content } if let Placement::Spooled(spooled) = self.placements[content] => {
-                let mut bytes = vec![0; narrow(*size)];
-                self.spool.read_at(spooled, 0, &mut bytes)?;
-                bytes
-            }
+            Kind::File { content, .. } if let Placement::Spooled(spooled) = self.placements[content] => self.spool.read(spooled)?,
             _ => Vec::new(),
         })
     }

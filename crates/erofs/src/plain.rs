@@ -15,14 +15,14 @@ use crate::sparse::ChunkMap;
 
 const COPY_SIZE: usize = 256 << 10;
 
-/// Writes `tree` to the empty `file`, with no file inlined or shared. `diff_ids` give it its UUID.
+/// Writes `tree` to the empty `file`, with no file inlined or shared. `content_digest` gives it its UUID.
 ///
 /// Returns the bytes that each file's blocks take, in the order of [`Tree::live`]. The ranges adjoin from the
 /// second block on, and all that follows them is metadata.
 pub fn write_plain(
     tree: &Tree,
     spool: &Spool,
-    diff_ids: &[oci::Digest],
+    content_digest: &oci::Digest,
     file: &File,
 ) -> Result<Vec<Range<u64>>, Error> {
     let live = tree.live();
@@ -51,6 +51,6 @@ pub fn write_plain(
         placements.insert(content, if size == 0 { Placement::Spooled(content) } else { blocks });
     }
     out.flush()?;
-    DataArea { file, end, tree, live: &live, placements: &placements, spool }.finish(diff_ids)?;
+    DataArea { file, end, tree, live: &live, placements: &placements, spool }.finish(content_digest)?;
     Ok(ranges)
 }

@@ -9,6 +9,8 @@ pub const LOGICAL_SIZE: &str = "io.shed.rootfs.logical-size";
 pub const SCHEMA_VERSION: &str = "io.shed.schema-version";
 pub const SOURCE_REF: &str = "io.shed.source-ref";
 pub const VARIANT: &str = "io.shed.variant";
+/// The digest of the config that the boot annotations were written for.
+pub const BUILT_FOR: &str = "io.subfloor.built-for";
 
 /// Whether `key` says how an image boots, and so is wrong for any image derived from it.
 pub fn is_boot_key(key: &str) -> bool {

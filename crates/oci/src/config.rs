@@ -61,4 +61,9 @@ impl Config {
     pub fn diff_ids(&self) -> &[Digest] {
         &self.rootfs.diff_ids
     }
+
+    /// One digest for all layers, however they are compressed. Filesystems take their UUIDs from it.
+    pub fn content_digest(&self) -> Digest {
+        Digest::of(&self.diff_ids().iter().flat_map(Digest::bytes).copied().collect::<Vec<_>>())
+    }
 }

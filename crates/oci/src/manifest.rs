@@ -39,14 +39,20 @@ impl ManifestFields {
         }
     }
 
-    /// The digest that the annotation `key` holds, if it is there.
+    /// Whether the boot annotations describe another image. Builders copy a parent's to what they derive from it.
+    pub fn inherits_boot_annotations(&self) -> bool {
+        self.annotations.get(annotation::BUILT_FOR).is_some_and(|config| *config != self.config.digest.to_string())
+    }
+
+    /// The digest that the annotation `key` holds, if it is there and is this image's own.
     pub fn annotated_blob(&self, key: &str) -> Result<Option<Digest>, Error> {
-        self.annotations.get(key).map(|value| value.parse()).transpose()
+        self.annotations.get(key).filter(|_| !self.inherits_boot_annotations()).map(|value| value.parse()).transpose()
     }
 
     /// Every blob that an annotation names, with its key. A value that is no digest names nothing.
     pub fn annotated_blobs(&self) -> impl Iterator<Item = (&str, Digest)> {
-        let naming = self.annotations.iter().filter(|(key, _)| annotation::names_blob(key));
+        let own = !self.inherits_boot_annotations();
+        let naming = self.annotations.iter().filter(move |(key, _)| own && annotation::names_blob(key));
         naming.filter_map(|(key, value)| Some((key.as_str(), value.parse().ok()?)))
     }
 

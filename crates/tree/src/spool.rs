@@ -31,6 +31,12 @@ impl Spool {
         &self.contents[content.0].shape
     }
 
+    /// A whole file, which the caller knows to be small enough.
+    pub fn read(&self, content: ContentId) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; usize::try_from(self.shape(content).size).map_err(io::Error::other)?];
+        self.read_at(content, 0, &mut bytes).map(|()| bytes)
+    }
+
     /// Fills `buffer` from `offset` of the file. Holes, and all past the end, read as zeros.
     pub fn read_at(&self, content: ContentId, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let Spooled { shape, starts } = &self.contents[content.0];

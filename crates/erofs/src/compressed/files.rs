@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 
 use tree::{ContentId, Spool};
 
-use crate::format::{BLOCK, BLOCK_U64, narrow};
+use crate::format::{BLOCK, BLOCK_U64};
 use crate::lz4;
 use crate::placement::{CLUSTER, Encoding, Placement, clusters, is_compressed};
 
@@ -34,11 +34,7 @@ impl<'a> Files<'a> {
     /// Writes the file's own `size` bytes to `out`.
     pub fn decode(&self, placement: &Placement, size: u64, out: &mut impl Write) -> io::Result<()> {
         match *placement {
-            Placement::Spooled(spooled) => {
-                let mut bytes = vec![0; narrow(size)];
-                self.spool.read_at(spooled, 0, &mut bytes)?;
-                out.write_all(&bytes)
-            }
+            Placement::Spooled(spooled) => out.write_all(&self.spool.read(spooled)?),
             Placement::Blocks { start, encoding: Encoding::Plain, .. } => {
                 io::copy(&mut self.at(start).take(size), out).map(drop)
             }

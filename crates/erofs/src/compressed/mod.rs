@@ -46,7 +46,7 @@ pub fn write_compressed<'a>(
     compact::close_gaps(&mut files)?;
     let area =
         DataArea { file, end: files.end, tree: &tree, live: &live, placements: &files.placements, spool: &files.spool };
-    let size = area.finish(image.config.diff_ids())?;
+    let size = area.finish(&image.config.content_digest())?;
     Ok(Compressed { tree, size, files })
 }
 

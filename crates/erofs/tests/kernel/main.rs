@@ -23,7 +23,7 @@ fn plain(image: &oci::Image) -> Result<NamedTempFile, Error> {
     let file = NamedTempFile::new().unwrap();
     let mut spool = tree::Spool::new_in(&std::env::temp_dir()).unwrap();
     let tree = tree::flatten(image, &mut spool)?;
-    write_plain(&tree, &spool, image.config.diff_ids(), file.as_file())?;
+    write_plain(&tree, &spool, &image.config.content_digest(), file.as_file())?;
     Ok(file)
 }
 
