@@ -108,7 +108,9 @@ impl DataArea<'_> {
         Ok(match &record.inode.kind {
             Kind::Directory(children) => directory::encode(self.tree, &record.live, children, numbers),
             Kind::Symlink(target) => target.to_vec(),
-            Kind::File { content, .. } if let Placement::Spooled(spooled) = self.placements[content] => self.spool.read(spooled)?,
+            Kind::File { content, .. } if let Placement::Spooled(spooled) = self.placements[content] => {
+                self.spool.read(spooled)?
+            }
             _ => Vec::new(),
         })
     }

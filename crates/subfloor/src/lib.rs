@@ -9,10 +9,13 @@
 #[doc(hidden)]
 pub mod cli;
 mod config;
+#[allow(dead_code)]
+mod convert;
 mod error;
 mod handle;
 #[allow(dead_code)]
 mod images;
+mod output_file;
 mod progress;
 #[allow(dead_code)]
 mod source;

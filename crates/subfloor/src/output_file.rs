@@ -53,9 +53,11 @@ impl OutputFile {
     /// For reading and writing anywhere. What goes to a pipe or a device is put together under `scratch` first.
     pub fn seekable(path: &Path, scratch: &Path) -> io::Result<Self> {
         match Self::stream(path)? {
-            Self { file, ending: Ending::None, .. } => {
-                Ok(Self { file: tempfile::tempfile_in(scratch)?, directory: scratch.into(), ending: Ending::CopyTo(file) })
-            }
+            Self { file, ending: Ending::None, .. } => Ok(Self {
+                file: tempfile::tempfile_in(scratch)?,
+                directory: scratch.into(),
+                ending: Ending::CopyTo(file),
+            }),
             regular => Ok(regular),
         }
     }
@@ -71,7 +73,8 @@ impl OutputFile {
                 return Ok(Self { file: file.into(), directory, ending: Ending::Link(path) });
             }
         }
-        let (file, name) = temporary_name().permissions(Permissions::from_mode(MODE)).tempfile_in(&directory)?.into_parts();
+        let (file, name) =
+            temporary_name().permissions(Permissions::from_mode(MODE)).tempfile_in(&directory)?.into_parts();
         Ok(Self { file, directory, ending: Ending::Rename(name, path) })
     }
 
@@ -87,7 +90,9 @@ impl OutputFile {
     pub fn finish(mut self) -> io::Result<()> {
         let (name, path) = match self.ending {
             Ending::None => return Ok(()),
-            Ending::CopyTo(mut target) => return self.file.rewind().and_then(|()| io::copy(&mut self.file, &mut target)).map(drop),
+            Ending::CopyTo(mut target) => {
+                return self.file.rewind().and_then(|()| io::copy(&mut self.file, &mut target)).map(drop);
+            }
             Ending::Rename(name, path) => self.file.sync_data().map(|()| (name, path))?,
             #[cfg(target_os = "linux")]
             Ending::Link(path) => {

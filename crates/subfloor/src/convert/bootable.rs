@@ -80,7 +80,12 @@ impl Subfloor {
     }
 
     /// `kept_disk` is the image's annotated disk, if that is to stay.
-    fn add_boot_blobs(&self, resolved: &Resolved, options: &KernelOptions, kept_disk: Option<Digest>) -> Result<Manifest> {
+    fn add_boot_blobs(
+        &self,
+        resolved: &Resolved,
+        options: &KernelOptions,
+        kept_disk: Option<Digest>,
+    ) -> Result<Manifest> {
         let (source, lease) = (&resolved.image.manifest, &resolved.lease);
         // A mistyped path should not cost a conversion.
         let (named_kernel, named_initramfs) = (options.named_kernel()?, options.named_initramfs()?);
@@ -128,7 +133,9 @@ impl Subfloor {
     fn convert(&self, resolved: &Resolved) -> Result<Digest> {
         let source = &resolved.image.manifest;
         if is_bootable(source) && source.annotated_blobs().any(|(_, blob)| !self.store.has_blob(&blob)) {
-            self.progress.note("the image's boot blobs are missing, as after a copy by another tool; rebuilding them from its layers");
+            self.progress.note(
+                "the image's boot blobs are missing, as after a copy by another tool; rebuilding them from its layers",
+            );
         }
         let disk = self.root_disk(resolved)?;
         match resolved.reference {
@@ -143,7 +150,8 @@ impl Subfloor {
         let source = &resolved.image.manifest;
         let mut annotations = source.annotations.clone();
         annotations.retain(|key, _| {
-            !annotation::is_boot_key(key) || is_same_disk && (!annotation::names_blob(key) || self.held(source, key).is_some())
+            !annotation::is_boot_key(key)
+                || is_same_disk && (!annotation::names_blob(key) || self.held(source, key).is_some())
         });
         let variant = resolved.image.config.run.labels.get(annotation::VARIANT).map_or("custom", String::as_str);
         // Never a path, which would give one image a digest for each machine.

@@ -16,7 +16,9 @@ use crate::source::Resolved;
 pub(crate) enum Format {
     Erofs,
     /// Without a size, it has some room to spare.
-    Ext4 { size: Option<u64> },
+    Ext4 {
+        size: Option<u64>,
+    },
 }
 
 impl Subfloor {
@@ -37,7 +39,11 @@ impl Subfloor {
 
     fn export_erofs(&self, image: &Image, mut file: &File, scratch: &Path) -> Result<()> {
         if let Some(disk) = image.manifest.annotated_blob(annotation::EROFS)? {
-            match image.blobs.open(&disk).and_then(|blob| io::copy(&mut VerifyingReader::new(blob, &disk, None), &mut file)) {
+            match image
+                .blobs
+                .open(&disk)
+                .and_then(|blob| io::copy(&mut VerifyingReader::new(blob, &disk, None), &mut file))
+            {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 copied => return copied.map(drop).with_context(|| format!("cannot copy the root disk {disk}")),
             }
@@ -49,7 +55,12 @@ impl Subfloor {
     fn export_ext4(&self, image: &Image, file: &File, scratch: &Path, size: Option<u64>) -> Result<()> {
         let mut spool = tree::Spool::new_in(scratch)?;
         let tree = tree::flatten(&self.with_progress(image, "reading layers"), &mut spool)?;
-        ext4::write(&tree, &spool, file, ext4::Options::derived(ext4::Form::Writable { size }, &image.config.content_digest()))?;
+        ext4::write(
+            &tree,
+            &spool,
+            file,
+            ext4::Options::derived(ext4::Form::Writable { size }, &image.config.content_digest()),
+        )?;
         Ok(())
     }
 }

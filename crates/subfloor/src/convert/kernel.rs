@@ -63,7 +63,9 @@ impl Subfloor {
         match Kernel::host() {
             Ok(Some(kernel)) => Ok(kernel),
             Ok(None) => bail!("neither the image nor this host has a kernel: {cure}"),
-            Err(error) => bail!("the image has no kernel, and the host's is of no use ({:#}): {cure}", anyhow::Error::new(error)),
+            Err(error) => {
+                bail!("the image has no kernel, and the host's is of no use ({:#}): {cure}", anyhow::Error::new(error))
+            }
         }
     }
 
@@ -100,7 +102,12 @@ impl Subfloor {
     }
 
     /// That there is none is recorded on `disk`, since a record lasts as long as its blob.
-    pub(super) fn record_own_kernel(&self, resolved: &Resolved, files: &TreeFiles, disk: &Digest) -> Result<Option<KernelBlobs>> {
+    pub(super) fn record_own_kernel(
+        &self,
+        resolved: &Resolved,
+        files: &TreeFiles,
+        disk: &Digest,
+    ) -> Result<Option<KernelBlobs>> {
         let record = |what, blob| self.store.set_derived(&record_key(what, &resolved.image), blob);
         let blobs = Kernel::find(files)?.map(|kernel| self.put_kernel(&resolved.lease, &kernel)).transpose()?;
         match &blobs {
@@ -121,7 +128,9 @@ impl BootFiles for TreeFiles<'_> {
     fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
         match self.tree.resolve(path.as_bytes()).map(|id| &self.tree[id].kind) {
             Some(&Kind::File { size, content }) if size <= MAX_SIZE => (self.read)(content, size).map(Some),
-            Some(Kind::File { .. }) => Err(io::Error::other(format!("it is larger than the limit of {MAX_SIZE} bytes"))),
+            Some(Kind::File { .. }) => {
+                Err(io::Error::other(format!("it is larger than the limit of {MAX_SIZE} bytes")))
+            }
             _ => Ok(None),
         }
     }

@@ -12,7 +12,6 @@ use std::{io, thread};
 use indicatif::ProgressBar;
 use oci::{BlobSource, Digest, Image};
 
-pub(crate) use self::bootable::Bootable;
 pub(crate) use self::export::Format;
 pub(crate) use self::kernel::KernelOptions;
 use crate::Subfloor;
@@ -27,7 +26,10 @@ impl Subfloor {
             }
         }
         let total = image.manifest.layers.iter().fold(0_u64, |total, layer| total.saturating_add(layer.size));
-        Image { blobs: Arc::new(Watched(image.blobs.clone(), self.progress.bytes(label, Some(total)))), ..image.clone() }
+        Image {
+            blobs: Arc::new(Watched(image.blobs.clone(), self.progress.bytes(label, Some(total)))),
+            ..image.clone()
+        }
     }
 }
 

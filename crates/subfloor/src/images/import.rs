@@ -54,7 +54,7 @@ impl Subfloor {
         Ok(())
     }
 
-    pub(super) fn import_blobs(&self, from: &Origin, lease: &store::Lease, image: &Manifest, want: Want) -> Result<()> {
+    pub(crate) fn import_blobs(&self, from: &Origin, lease: &store::Lease, image: &Manifest, want: Want) -> Result<()> {
         let boot_blobs = || image.annotated_blobs().map(|(_, digest)| digest).filter(|_| want != Want::Nothing);
         let layers = || image.layers.iter().map(|layer| layer.digest.clone());
         let bring = |digest: &Digest| {

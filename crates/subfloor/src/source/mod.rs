@@ -19,6 +19,7 @@ pub(crate) use self::bundle::Bundle;
 pub(crate) use self::downloads::Downloads;
 pub(crate) use self::files::Files;
 pub(crate) use self::name::Name;
+pub(crate) use self::resolve::Lookup;
 
 /// An image that has been found. Nothing of it need be in the store yet.
 #[derive(Clone)]

@@ -37,8 +37,7 @@ impl Args {
         let built = subfloor.put_bootable(&resolved, manifest)?;
         let digest = built.manifest.digest();
         subfloor.store.set_tag(&self.tag, digest)?;
-        let report =
-            json!({ "tag": self.tag, "digest": digest, "kernel": built.kernel, "initrd": built.initrd, "erofs": built.erofs });
+        let report = json!({ "tag": self.tag, "digest": digest, "kernel": built.kernel, "initrd": built.initrd, "erofs": built.erofs });
         context.report(&report, || digest)
     }
 }

@@ -42,7 +42,8 @@ impl Args {
             Filesystem::Ext4 => Format::Ext4 { size: self.size.map(|size| size.0) },
         };
         let subfloor = context.open()?;
-        let resolved = subfloor.resolve_with(&self.image, &Lookup { platform: self.platform.clone(), ..Lookup::default() })?;
+        let resolved =
+            subfloor.resolve_with(&self.image, &Lookup { platform: self.platform.clone(), ..Lookup::default() })?;
         let (found, wanted) = (&resolved.image.config.platform, self.platform.unwrap_or_else(Platform::host));
         ensure!(
             found.shares_architecture(&wanted),
@@ -53,7 +54,8 @@ impl Args {
             return Ok(());
         }
         let digest = resolved.image.manifest.digest();
-        let report = json!({ "digest": digest, "path": self.output.to_string_lossy(), "format": self.format, "size": size });
+        let report =
+            json!({ "digest": digest, "path": self.output.to_string_lossy(), "format": self.format, "size": size });
         context.report(&report, String::new)
     }
 }

@@ -1,5 +1,7 @@
 //! `subfloor image`.
 
+mod build;
+mod export;
 mod tag;
 
 use anyhow::Result;
@@ -9,6 +11,10 @@ use super::Context;
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Make an image bootable, by adding a kernel, an initramfs and a root disk
+    Build(build::Args),
+    /// Write an image's root filesystem to a file, for any VMM
+    Export(export::Args),
     /// Give an image a local name
     Tag(tag::Args),
 }
@@ -16,6 +22,8 @@ pub enum Command {
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         match self {
+            Self::Build(args) => args.run(context),
+            Self::Export(args) => args.run(context),
             Self::Tag(args) => args.run(context),
         }
     }

@@ -1,0 +1,33 @@
+use std::fs;
+use std::os::unix::fs::symlink;
+
+use testkit::{ImageSpec, Layout, Mount, corpus, diff_trees, run, tool};
+
+use crate::cli;
+
+#[test]
+fn a_real_image_is_what_umoci_unpacks() {
+    let cli = cli();
+    let image = format!("{}:base", corpus().display());
+    cli.ok(&["image", "export", &format!("oci:{image}"), "-o", "base.erofs"]);
+    run(tool("umoci").args(["raw", "unpack", "--image", &image]).arg(cli.path("unpacked")));
+    assert_eq!(diff_trees(&cli.path("unpacked"), Mount::erofs(&cli.path("base.erofs")).path()), [""; 0]);
+}
+
+#[test]
+fn every_way_of_exporting_gives_the_same_bytes() {
+    let (cli, mut layout) = (cli(), Layout::default());
+    layout.add("app", &ImageSpec::busybox());
+    let report = cli.json(&["image", "export", &layout.source("app"), "-o", "direct"]);
+    let direct = fs::read(cli.path("direct")).unwrap();
+    assert_eq!(report["size"], direct.len());
+
+    let piped = cli.command(&["image", "export", &layout.source("app"), "-o", "-"]).output().unwrap();
+    assert!(piped.stdout == direct);
+
+    fs::write(cli.path("target"), "old").unwrap();
+    symlink("target", cli.path("link")).unwrap();
+    cli.ok(&["image", "build", "--from", &layout.source("app"), "-t", "built"]);
+    cli.ok(&["image", "export", "built", "-o", "link"]);
+    assert!(cli.path("link").is_symlink() && fs::read(cli.path("target")).unwrap() == direct);
+}

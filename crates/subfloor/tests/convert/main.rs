@@ -1,0 +1,11 @@
+//! `image export` and `image build`.
+
+mod bad_input;
+mod build;
+mod export;
+
+use testkit::Cli;
+
+fn cli() -> Cli {
+    Cli::new(env!("CARGO_BIN_EXE_subfloor"))
+}
