@@ -101,7 +101,8 @@ impl Store {
         &self.0.uppers
     }
 
-    pub(crate) fn own(&self, name: &str) -> PathBuf {
+    /// A path in the part of the store that only Subfloor uses.
+    pub fn own(&self, name: &str) -> PathBuf {
         self.root().join(OWN).join(name)
     }
 

@@ -15,6 +15,7 @@ mod error;
 mod handle;
 #[allow(dead_code)]
 mod images;
+mod machine;
 mod output_file;
 mod progress;
 #[allow(dead_code)]

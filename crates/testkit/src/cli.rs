@@ -39,6 +39,8 @@ impl Cli {
         command.args(arguments).current_dir(self.home.path()).stdin(Stdio::null()).env_clear();
         command.env("PATH", std::env::var_os("PATH").unwrap_or_default()).env("HOME", self.home.path());
         command.env("SUBFLOOR_STORE", self.store()).env("SUBFLOOR_CONFIG", self.path("config.yaml"));
+        // Guests then behave alike on every host, and no test waits for the KVM probe.
+        command.env("SUBFLOOR_ACCEL", "emulation");
         command
     }
 

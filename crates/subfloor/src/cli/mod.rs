@@ -1,9 +1,12 @@
 //! The command line. Each command parses, calls one method of [`Subfloor`], and prints.
 
 mod image;
+mod instance;
 mod log;
-#[allow(dead_code)]
 mod output;
+mod run;
+mod snapshot;
+mod system;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -41,16 +44,30 @@ struct Globals {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a command in a throwaway VM, and exit with its status
+    Run(run::Args),
+    #[command(flatten)]
+    Instance(instance::Command),
+    /// Copy instances, to clone them later
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
     /// Build, ship and manage images
     #[command(subcommand)]
     Image(image::Command),
+    /// Check this host, and see and reclaim space
+    #[command(subcommand)]
+    System(system::Command),
 }
 
 impl Command {
     fn run(self, context: &Context) -> Result<ExitCode> {
         let done = |()| ExitCode::SUCCESS;
         match self {
+            Self::Run(args) => Ok(args.run(context)),
+            Self::Instance(command) => command.run(context),
+            Self::Snapshot(command) => command.run(context).map(done),
             Self::Image(command) => command.run(context).map(done),
+            Self::System(command) => command.run(context).map(done),
         }
     }
 }

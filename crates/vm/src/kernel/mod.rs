@@ -1,5 +1,6 @@
 //! Finds a kernel with its modules, and makes the initramfs that boots it.
 
+pub(crate) mod cache;
 mod compression;
 mod files;
 mod image;
@@ -9,9 +10,9 @@ mod modules;
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub(crate) use files::read_bounded;
 pub use files::{BootFiles, HostFiles};
-pub use image::unpack;
-pub use initramfs::with_agent;
+pub(crate) use initramfs::with_agent;
 use modules::Modules;
 
 /// Beyond any real kernel or initramfs, packed or not.
@@ -20,6 +21,8 @@ const MODULE_ROOTS: [&str; 2] = ["/lib/modules", "/usr/lib/modules"];
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    #[error(transparent)]
+    File(#[from] crate::FileError),
     #[error("cannot read {path:?}")]
     Read { path: PathBuf, source: io::Error },
     #[error("{0:?} is not a Linux kernel for {arch}", arch = std::env::consts::ARCH)]

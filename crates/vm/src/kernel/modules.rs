@@ -25,7 +25,7 @@ pub struct Modules {
 
 impl Modules {
     pub fn collect(files: &dyn BootFiles, directory: &str) -> Result<Self, Error> {
-        let text = |name| Ok(read(files, &format!("{directory}/{name}"))?.map(|bytes| lossy(&bytes)));
+        let text = |name| read(files, &format!("{directory}/{name}")).map(|bytes| bytes.as_deref().map(lossy));
         let paths: Vec<String> = match text("modules.dep")? {
             Some(index) => index.lines().filter_map(|line| Some(line.split_once(':')?.0.to_owned())).collect(),
             None => search(files, directory),

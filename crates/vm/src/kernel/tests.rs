@@ -1,6 +1,7 @@
 use std::fs;
 use std::io::Write;
 
+use super::image::unpack;
 use super::*;
 
 fn bzimage(release: &str, payload: &[u8]) -> Vec<u8> {

@@ -1,0 +1,44 @@
+use std::process::ExitCode;
+
+use anyhow::{Context as _, Result};
+
+use super::Context;
+use crate::convert::KernelOptions;
+use crate::machine::RunOptions;
+
+/// What Docker exits with when the failure is its own, not the command's.
+const OUR_FAILURE: u8 = 125;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The image
+    image: String,
+    #[command(flatten)]
+    options: RunOptions,
+    #[command(flatten)]
+    kernel: KernelOptions,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> ExitCode {
+        let run = || {
+            let subfloor = context.open()?;
+            self.options.vm.check()?;
+            let resolved = subfloor.resolve(&self.image)?;
+            let boot = || subfloor.run(&subfloor.bootable(&resolved, &self.kernel)?, &self.options);
+            boot().with_context(|| format!("cannot run {}", self.image))
+        };
+        exit_with(context, run())
+    }
+}
+
+/// The status of a guest's command, or one that tells why it did not run.
+pub fn exit_with(context: &Context, status: Result<u8>) -> ExitCode {
+    ExitCode::from(status.unwrap_or_else(|error| {
+        context.progress.note(format!("{error:#}"));
+        match error.downcast_ref() {
+            Some(vm::agent::Error::Refused { status, .. }) => *status,
+            _ => OUR_FAILURE,
+        }
+    }))
+}

@@ -1,0 +1,82 @@
+use anyhow::{Result, ensure};
+use serde_json::json;
+use vm::Usage;
+
+use super::Context;
+use super::output::Table;
+use crate::machine::Health;
+use crate::units::{Duration, Size, count};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Show the space that images, instances and snapshots take
+    Df,
+    /// Remove what crashes and failed boots have left. Never an instance, a snapshot or an image
+    Prune {
+        /// Remove the logs of failed boots that are older than this
+        #[arg(long, value_name = "DURATION", default_value = "7d")]
+        logs_older_than: Duration,
+        /// Only show what would be removed
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Say what this host can run, and how to mend the rest
+    Doctor,
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Df => df(context),
+            Self::Prune { logs_older_than, dry_run } => prune(context, logs_older_than, dry_run),
+            Self::Doctor => doctor(context),
+        }
+    }
+}
+
+fn df(context: &Context) -> Result<()> {
+    let usage = context.open()?.disk_usage()?;
+    let row = |kind: &str, name: &str, usage: Usage, unique: Option<u64>| {
+        let [logical, physical, unique] = [Some(usage.logical_size), Some(usage.physical_size), unique]
+            .map(|size| size.map(|size| Size(size).to_string()).unwrap_or_default());
+        [kind.to_owned(), name.to_owned(), logical, physical, unique]
+    };
+    let mut rows = Vec::new();
+    for image in &usage.images {
+        let name = if image.names.is_empty() { image.digest.short().to_string() } else { image.names.join(" ") };
+        rows.push(row("image", &name, image.usage, Some(image.unique_size)));
+    }
+    rows.extend(usage.instances.iter().map(|instance| row("instance", &instance.name, instance.usage, None)));
+    rows.extend(usage.snapshots.iter().map(|snapshot| row("snapshot", &snapshot.name, snapshot.usage, None)));
+    let totals = usage.totals.iter().filter(|(_, total)| total.logical_size > 0);
+    rows.extend(totals.map(|(kind, total)| row("total", &kind.replace('_', " "), *total, None)));
+    rows.push(row("total", "everything", usage.total, None));
+    context.report(&usage, || Table::new(["KIND", "NAME", "LOGICAL", "ON DISK", "NOT SHARED"], rows))
+}
+
+fn prune(context: &Context, log_age: Duration, dry_run: bool) -> Result<()> {
+    let removed = vm::leftovers::prune(&context.open()?.store, log_age.0, dry_run)?;
+    let freed: u64 = removed.iter().map(|leftover| leftover.physical_size).sum();
+    context.report(&json!({ "dry_run": dry_run, "removed": removed, "freed_size": freed }), || {
+        let rows = removed.iter().map(|it| [it.kind.replace('_', " "), it.path.display().to_string()]);
+        let verb = if dry_run { "Would remove" } else { "Removed" };
+        format!("{}{verb} {}, {}", Table::bare(rows), count(removed.len(), "item"), Size(freed))
+    })
+}
+
+fn doctor(context: &Context) -> Result<()> {
+    let checks = context.open()?.doctor()?;
+    context.report(&checks, || {
+        let label = |status| match status {
+            Health::Ok => "ok",
+            Health::Warning => "warning",
+            Health::Problem => "PROBLEM",
+        };
+        Table::bare(
+            checks.iter().map(|check| [label(check.status).to_owned(), check.name.clone(), check.detail.clone()]),
+        )
+    })?;
+    let problems = checks.iter().filter(|check| check.status == Health::Problem).count();
+    ensure!(problems == 0, "found {}", count(problems, "problem"));
+    Ok(())
+}

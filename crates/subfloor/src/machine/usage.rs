@@ -1,0 +1,108 @@
+//! Where the store's space goes.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use anyhow::Result;
+use oci::Digest;
+use serde::Serialize;
+use vm::Usage;
+use vm::instance::Instance;
+use vm::snapshot::Snapshot;
+
+use crate::Subfloor;
+
+#[derive(Serialize)]
+pub(crate) struct DiskUsage {
+    pub images: Vec<ImageUsage>,
+    pub instances: Vec<Named>,
+    pub snapshots: Vec<Named>,
+    /// By kind, with each blob counted once however many images share it.
+    pub totals: BTreeMap<&'static str, Usage>,
+    pub total: Usage,
+}
+
+#[derive(Serialize)]
+pub(crate) struct ImageUsage {
+    pub digest: Digest,
+    /// Its tags and references.
+    pub names: Vec<String>,
+    #[serde(flatten)]
+    pub usage: Usage,
+    /// The space that no other image shares.
+    pub unique_size: u64,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Named {
+    pub name: String,
+    #[serde(flatten)]
+    pub usage: Usage,
+}
+
+impl Subfloor {
+    pub(crate) fn disk_usage(&self) -> Result<DiskUsage> {
+        let store = &self.store;
+        let blob = |digest: Digest| (Usage::of(&store.blob_path(&digest)), digest);
+        let blobs: HashMap<_, _> =
+            store.digests()?.into_iter().map(blob).map(|(usage, digest)| (digest, usage)).collect();
+        let (instances, snapshots) = (self.instances()?, self.snapshots()?);
+
+        let mut roots: BTreeMap<Digest, Vec<String>> = BTreeMap::new();
+        for (name, digest) in store.tags()?.into_iter().map(|(name, tag)| (name, tag.digest)).chain(store.references()?)
+        {
+            roots.entry(digest).or_default().push(name);
+        }
+        let mut walk = store.walk();
+        let mut reach = |digest: &Digest| {
+            let reached = walk.blobs_of(digest);
+            reached.inspect_err(|error| tracing::warn!("cannot tell what {digest} needs: {error}")).unwrap_or_default()
+        };
+        let mut images: Vec<(Digest, Vec<String>, HashSet<Digest>)> =
+            roots.into_iter().map(|(digest, names)| (digest.clone(), names, reach(&digest))).collect();
+        // A pinned image has a row of its own only when no name leads to it.
+        let pinned = instances.iter().map(|instance| &instance.metadata.lower_digest);
+        for digest in pinned.chain(snapshots.iter().map(|snapshot| &snapshot.lower_digest)) {
+            if !images.iter().any(|(root, _, reached)| root == digest || reached.contains(digest)) {
+                images.push((digest.clone(), Vec::new(), reach(digest)));
+            }
+        }
+        let mut users: HashMap<&Digest, usize> = HashMap::new();
+        images.iter().flat_map(|(_, _, reached)| reached).for_each(|blob| *users.entry(blob).or_default() += 1);
+        let sum = |chosen: &mut dyn Iterator<Item = &Digest>| {
+            chosen.filter_map(|blob| blobs.get(blob)).copied().sum::<Usage>()
+        };
+        let describe = |(digest, names, reached): &(Digest, Vec<String>, HashSet<Digest>)| ImageUsage {
+            digest: digest.clone(),
+            names: names.clone(),
+            usage: sum(&mut reached.iter()),
+            unique_size: sum(&mut reached.iter().filter(|blob| users[blob] == 1)).physical_size,
+        };
+
+        let instances: Vec<_> =
+            instances.iter().map(|it| Named { name: it.name().into(), usage: it.usage() }).collect();
+        let snapshots: Vec<_> = snapshots.iter().map(|it| Named { name: it.name.clone(), usage: it.usage() }).collect();
+        let mut totals = BTreeMap::from(vm::leftovers::usage(store));
+        totals.extend([
+            ("images", sum(&mut users.keys().copied())),
+            ("unnamed_blobs", sum(&mut blobs.keys().filter(|blob| !users.contains_key(blob)))),
+            ("instances", instances.iter().map(|instance| instance.usage).sum()),
+            ("snapshots", snapshots.iter().map(|snapshot| snapshot.usage).sum()),
+        ]);
+        let total = totals.values().copied().sum();
+        Ok(DiskUsage { images: images.iter().map(describe).collect(), instances, snapshots, totals, total })
+    }
+
+    /// Those that can be read. Each of the others gets a warning.
+    pub(crate) fn instances(&self) -> Result<Vec<Instance>> {
+        Ok(readable(Instance::names(&self.store)?, |name| Instance::open(&self.store, name)))
+    }
+
+    pub(crate) fn snapshots(&self) -> Result<Vec<Snapshot>> {
+        Ok(readable(Snapshot::names(&self.store)?, |name| Snapshot::open(&self.store, name)))
+    }
+}
+
+fn readable<T>(names: Vec<String>, open: impl Fn(&str) -> Result<T, vm::instance::Error>) -> Vec<T> {
+    let warn = |error| tracing::warn!("{:#}", anyhow::Error::new(error));
+    names.iter().filter_map(|name| open(name).map_err(warn).ok()).collect()
+}

@@ -1,0 +1,59 @@
+//! The one channel to a guest, shared by any number of local sockets.
+
+use std::io::{self, BufReader};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc;
+use std::thread;
+
+use guest::mux::{Mux, Side, Stream};
+use guest::protocol::CHUNK;
+
+use super::{Agent, Error};
+
+#[derive(Clone)]
+pub struct Link(Mux);
+
+impl Link {
+    pub(crate) fn new(channel: UnixStream) -> io::Result<Self> {
+        let mux = Mux::new(Side::Host, channel.try_clone()?);
+        let (sender, opened_by_guest) = mpsc::channel();
+        // The host offers no services yet.
+        thread::spawn(move || opened_by_guest.into_iter().for_each(drop::<Stream>));
+        let served = mux.clone();
+        thread::spawn(move || {
+            let error = served.serve(&channel, |stream| drop(sender.send(stream)));
+            if error.kind() == io::ErrorKind::InvalidData {
+                tracing::warn!("closing the agent's channel: {error}");
+            }
+            // Frees whoever is stuck writing to a guest that does not read.
+            let _ = channel.shutdown(Shutdown::Both);
+        });
+        Ok(Self(mux))
+    }
+
+    pub fn agent(&self) -> Result<Agent, Error> {
+        let (ours, relayed) = UnixStream::pair()?;
+        self.relay(relayed);
+        Agent::new(ours)
+    }
+
+    /// Joins `socket` to a new stream, until either ends.
+    pub(crate) fn relay(&self, socket: UnixStream) {
+        let mux = self.0.clone();
+        thread::spawn(move || {
+            let Ok(stream) = mux.open().inspect_err(|error| tracing::info!("cannot reach the agent: {error}")) else {
+                return;
+            };
+            thread::scope(|scope| {
+                scope.spawn(|| {
+                    let _ = io::copy(&mut BufReader::with_capacity(CHUNK, &socket), &mut &stream);
+                    stream.close();
+                });
+                let _ = io::copy(&mut BufReader::with_capacity(CHUNK, &stream), &mut &socket);
+                stream.close();
+                let _ = socket.shutdown(Shutdown::Both);
+            });
+        });
+    }
+}

@@ -1,0 +1,85 @@
+//! Ties child processes to us, or frees them from us. The only `unsafe` of this crate besides the cycle counter.
+#![allow(unsafe_code)]
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, io};
+
+use rustix::process::{Pid, Signal};
+
+use crate::files;
+
+/// Keeps the terminal's signals from `command`, and on Linux kills it when the thread that spawns it ends, even by
+/// SIGKILL.
+pub fn end_with_parent(command: &mut Command) -> &mut Command {
+    #[cfg(target_os = "linux")]
+    {
+        let parent = rustix::process::getpid();
+        let tie = move || {
+            rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
+            if rustix::process::getppid() == Some(parent) { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) }
+        };
+        // SAFETY: the closure only makes system calls.
+        unsafe { command.pre_exec(tie) };
+    }
+    command.process_group(0)
+}
+
+/// Leaves `file` open in the child, so that a lock on it lasts as long as the child does.
+pub(crate) fn inherit(command: &mut Command, file: &File) {
+    let fd = file.as_raw_fd();
+    // SAFETY: the closure makes one system call, which touches no memory.
+    unsafe {
+        command.pre_exec(
+            move || if libc::fcntl(fd, libc::F_SETFD, 0) < 0 { Err(io::Error::last_os_error()) } else { Ok(()) },
+        )
+    };
+}
+
+/// Gives `command` a session of its own and none of the descriptors that our caller left open, which it may wait on.
+pub(crate) fn detach(command: &mut Command) {
+    let open = fs::read_dir("/dev/fd").into_iter().flatten().flatten();
+    let fds: Vec<i32> = open.filter_map(|fd| fd.file_name().to_str()?.parse().ok()).filter(|fd| *fd > 2).collect();
+    // SAFETY: the closure only makes system calls, which touch no memory.
+    unsafe {
+        command.pre_exec(move || {
+            for fd in &fds {
+                libc::fcntl(*fd, libc::F_SETFD, libc::FD_CLOEXEC);
+            }
+            Ok(rustix::process::setsid().map(drop)?)
+        })
+    };
+}
+
+/// The absolute path of a program on `PATH`.
+pub(crate) fn find(program: &str) -> Option<PathBuf> {
+    let is_program =
+        |path: &PathBuf| fs::metadata(path).is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0);
+    let found = env::split_paths(&env::var_os("PATH")?).map(|directory| directory.join(program)).find(is_program)?;
+    std::path::absolute(found).ok()
+}
+
+fn to_pid(pid: u32) -> Option<Pid> {
+    Pid::from_raw(pid.try_into().ok()?)
+}
+
+/// Whether the process has `path` open, which tells it from a later one with the same ID. `None` without /proc.
+pub(crate) fn has_open(pid: u32, path: &Path) -> Option<bool> {
+    let fds = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+    let mut open = fds.filter(|fd| files::is_same(fs::metadata(fd.path()), fs::metadata(path)));
+    cfg!(target_os = "linux").then(|| open.next().is_some())
+}
+
+pub(crate) fn exists(pid: u32) -> bool {
+    to_pid(pid).is_some_and(|pid| rustix::process::test_kill_process(pid).is_ok())
+}
+
+pub(crate) fn kill(pid: u32) {
+    if let Some(pid) = to_pid(pid) {
+        let _ = rustix::process::kill_process(pid, Signal::KILL);
+    }
+}

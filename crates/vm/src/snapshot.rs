@@ -1,0 +1,132 @@
+//! Snapshots: a read-only copy of an upper, and the image that it stands on.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
+use chrono::{DateTime, Utc};
+use oci::Digest;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use store::Store;
+
+use crate::files::{self, At, TEMPORARY};
+use crate::instance::{Error, Instance, check_name, names_in, read_versioned};
+use crate::{Usage, WorkDir, upper};
+
+const VERSION: u64 = 2;
+const DOCUMENT: &str = "snapshot.json";
+const DISK: &str = "rootfs.ext4";
+
+/// `snapshot.json`, in Shed's format.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Snapshot {
+    #[serde(default)]
+    version: u64,
+    #[serde(default)]
+    pub name: String,
+    #[serde(default)]
+    pub backend: String,
+    pub created_at: Option<DateTime<Utc>>,
+    #[serde(default)]
+    pub source_shed: String,
+    #[serde(default)]
+    pub source_image: String,
+    #[serde(default)]
+    pub comment: String,
+    #[serde(default)]
+    pub size_bytes: u64,
+    pub lower_digest: Digest,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+    #[serde(skip)]
+    directory: PathBuf,
+}
+
+fn inherited(fields: &Map<String, Value>) -> Map<String, Value> {
+    fields.clone().into_iter().filter(|(key, _)| key.starts_with("subfloor_")).collect()
+}
+
+impl Snapshot {
+    pub fn names(store: &Store) -> Result<Vec<String>, Error> {
+        names_in(store.snapshots_dir(), DOCUMENT)
+    }
+
+    pub fn open(store: &Store, name: &str) -> Result<Self, Error> {
+        check_name(name)?;
+        let directory = store.snapshots_dir().join(name);
+        let snapshot = read_versioned(&directory.join(DOCUMENT), VERSION)?;
+        Ok(Self { name: name.into(), directory, ..snapshot.ok_or_else(|| Error::NoSnapshot(name.into()))? })
+    }
+
+    /// A running source is frozen for the copy. The caller keeps its image from prune until this returns.
+    pub fn create(store: &Store, source: &mut Instance, name: &str, comment: &str) -> Result<Self, Error> {
+        check_name(name)?;
+        let directory = store.snapshots_dir().join(name);
+        if directory.exists() {
+            return Err(Error::SnapshotExists(name.into()));
+        }
+        let unfinished = WorkDir::inside(store.snapshots_dir(), TEMPORARY)?;
+        let path = unfinished.path().join(DISK);
+        let disk = File::create_new(&path).at("create", &path)?;
+        let upper = source.upper().to_owned();
+        let copy = || File::open(&upper).and_then(|from| upper::copy(&from, &disk)).at("copy", &upper);
+        match source.claim() {
+            Ok(_claim) => copy()?,
+            Err(Error::Running(name)) => {
+                source.agent()?.while_frozen(copy).map_err(|error| Error::Freeze(name, error))??
+            }
+            Err(error) => return Err(error),
+        }
+        disk.set_permissions(Permissions::from_mode(0o444)).and_then(|()| disk.sync_all()).at("write", &path)?;
+
+        let metadata = &source.metadata;
+        let snapshot = Self {
+            version: VERSION,
+            name: name.into(),
+            backend: metadata.backend.clone(),
+            created_at: Some(Utc::now()),
+            source_shed: source.name().into(),
+            source_image: metadata.lower_image_tag.clone(),
+            comment: comment.into(),
+            size_bytes: Usage::of(&path).logical_size,
+            lower_digest: metadata.lower_digest.clone(),
+            other: inherited(&metadata.other),
+            directory,
+        };
+        files::write_json(&unfinished.path().join(DOCUMENT), &snapshot)?;
+        match fs::rename(unfinished.path(), &snapshot.directory) {
+            Err(_) if snapshot.directory.exists() => return Err(Error::SnapshotExists(name.into())),
+            renamed => renamed.at("create", &snapshot.directory)?,
+        }
+        files::sync_parent(&snapshot.directory)?;
+        Ok(snapshot)
+    }
+
+    pub fn disk_path(&self) -> PathBuf {
+        self.directory.join(DISK)
+    }
+
+    pub fn disk(&self) -> Result<File, Error> {
+        Ok(File::open(self.disk_path()).at("open", &self.disk_path())?)
+    }
+
+    /// The fields of its source's metadata that a clone must have too.
+    pub fn inherited(&self) -> Map<String, Value> {
+        inherited(&self.other)
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage::of(&self.directory)
+    }
+
+    pub fn delete(self) -> Result<(), Error> {
+        // The document goes first: what a crash leaves after that is an orphan, not a broken snapshot.
+        files::remove(&self.directory.join(DOCUMENT))?;
+        Ok(files::remove(&self.directory)?)
+    }
+
+    pub(crate) fn is_in(directory: &std::path::Path) -> bool {
+        directory.join(DOCUMENT).exists()
+    }
+}

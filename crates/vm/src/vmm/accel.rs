@@ -1,0 +1,114 @@
+//! Whether QEMU can use KVM. A /dev/kvm that opens proves nothing: in some nested guests no kernel runs under it.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use store::Store;
+
+use super::qemu::{self, Qemu};
+use super::{Error, Vmm, words};
+use crate::files::{self, Area};
+use crate::kernel::cache;
+use crate::running::Process;
+
+/// A working KVM gets the kernel to its console in a fraction of this, and even emulation needs little more.
+const FIRST_OUTPUT_LIMIT: Duration = Duration::from_secs(3);
+const PROBE_LIMIT: Duration = Duration::from_secs(15);
+const VERDICT: &str = "kvm";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Accel {
+    Hardware,
+    /// With the reason, unless the user asked for it.
+    Emulation(Option<String>),
+}
+
+/// What keeps this user from opening /dev/kvm, with its cure.
+pub fn kvm_access() -> Result<(), String> {
+    File::options().read(true).write(true).open("/dev/kvm").map(drop).map_err(|error| match error.kind() {
+        ErrorKind::NotFound => "there is no /dev/kvm (turn on virtualization in the firmware or the outer VM)".into(),
+        ErrorKind::PermissionDenied => "this user may not open /dev/kvm (join the kvm group)".into(),
+        _ => format!("/dev/kvm does not open ({error})"),
+    })
+}
+
+pub fn choose(store: &Store, program: &Path, kernel: &Path) -> Result<Accel, Error> {
+    match std::env::var("SUBFLOOR_ACCEL").unwrap_or_default().as_str() {
+        "hardware" => return Ok(Accel::Hardware),
+        "emulation" => return Ok(Accel::Emulation(None)),
+        "" if cfg!(target_os = "macos") => return Ok(Accel::Hardware),
+        "" => {}
+        other => return Err(Error::BadAccel(other.to_owned())),
+    }
+    if let Err(reason) = kvm_access() {
+        return Ok(Accel::Emulation(Some(reason)));
+    }
+    // The verdict holds until the host restarts or QEMU changes. It is "1", that circumstance, and any fault.
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let changed = fs::metadata(program).and_then(|metadata| metadata.modified()).ok();
+    let circumstance = format!("1 {} {program:?} {changed:?}\n", boot.trim());
+    let path = cache::record_path(store, kernel, VERDICT)?;
+    let fault = match fs::read_to_string(&path).unwrap_or_default().strip_prefix(&circumstance) {
+        Some(fault) => fault.to_owned(),
+        None => {
+            let fault = probe(program, &Qemu.kernel(store, kernel)?)?.unwrap_or_default();
+            files::replace(&path, |mut file| write!(file, "{circumstance}{fault}"))?;
+            fault
+        }
+    };
+    Ok(if fault.is_empty() { Accel::Hardware } else { Accel::Emulation(Some(fault)) })
+}
+
+pub fn forget(store: &Store) -> Result<(), Error> {
+    let records = files::list(&Area::Kernels.path(store))?;
+    let mut verdicts = records.iter().filter(|path| path.extension().is_some_and(|extension| extension == VERDICT));
+    Ok(verdicts.try_for_each(|path| files::remove(path))?)
+}
+
+/// Boots `kernel` without a root under KVM. It works if the kernel gets as far as missing one. Returns the fault.
+fn probe(program: &Path, kernel: &Path) -> Result<Option<String>, Error> {
+    let (board, console) = qemu::board(&Accel::Hardware);
+    let mut command = Command::new(program);
+    command.args(board).args(words("-m 256M -kernel")).arg(kernel);
+    command.arg("-append").arg(format!("{console} panic=-1 printk.time=1 rdinit=/none"));
+    let process = Process::spawn(command, None)?;
+    let mut seen = process.console.wait(FIRST_OUTPUT_LIMIT, |seen| seen.anything);
+    if seen.anything {
+        seen = process.console.wait(PROBE_LIMIT, |seen| seen.panic.is_some());
+    }
+    let outcome = match (&seen.panic, seen.last_lines.back()) {
+        (Some(panic), _) if panic.contains("VFS") || panic.contains("No working init") => return Ok(None),
+        (Some(line), _) | (None, Some(line)) => format!("the last output was {line:?}"),
+        (None, None) => format!("it printed nothing in {} s", FIRST_OUTPUT_LIMIT.as_secs()),
+    };
+    Ok(Some(format!("the kernel does not boot under this host's KVM ({outcome})")))
+}
+
+/// The rate of the host's cycle counter, which an emulated x86 guest reads as its own.
+pub fn cycle_counter_khz() -> Option<u64> {
+    // Of several readings, the one that the scheduler disturbed least.
+    let sample = || {
+        let readings = (0..8).map(|_| (Instant::now(), cycle_counter(), Instant::now()));
+        let (time, cycles, _) = readings.min_by_key(|(before, _, after)| *after - *before)?;
+        Some((time, cycles?))
+    };
+    let (start, first) = sample()?;
+    std::thread::sleep(Duration::from_millis(5));
+    let (end, last) = sample()?;
+    (u128::from(last.checked_sub(first)?) * 1_000_000 / (end - start).as_nanos()).try_into().ok()
+}
+
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+fn cycle_counter() -> Option<u64> {
+    // SAFETY: every x86-64 processor has this instruction, and it touches no memory.
+    Some(unsafe { std::arch::x86_64::_rdtsc() })
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn cycle_counter() -> Option<u64> {
+    None
+}

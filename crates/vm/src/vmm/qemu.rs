@@ -1,0 +1,113 @@
+//! QEMU. The agent is on a virtio serial port, since QEMU's vsock needs a device that most users cannot open.
+
+use std::net::Ipv4Addr;
+use std::path::{Path, PathBuf};
+
+use guest::boot::{Address, Addressing, Channel, PORT_NAME};
+use store::Store;
+
+use super::names::{self, INITRAMFS, KERNEL, LOWER, UPPER};
+use super::{Accel, Error, Vmm, accel, mac_address, words};
+use crate::{Lower, Network, Spec, kernel};
+
+const IS_X86: bool = cfg!(target_arch = "x86_64");
+/// How many seconds reads wait for an NBD server that is being restarted.
+const RECONNECT_DELAY: u32 = 3600;
+
+pub struct Qemu;
+
+/// The board without disks, and the kernel arguments that go with it.
+pub fn board(accel: &Accel) -> (Vec<String>, String) {
+    let (machine, console) = if IS_X86 {
+        ("q35,sata=off,smbus=off,smm=off,vmport=off", "ttyS0")
+    } else {
+        ("virt,gic-version=max", "ttyAMA0")
+    };
+    let (processor, tuning) = match accel {
+        Accel::Hardware if cfg!(target_os = "macos") => ("hvf -cpu host", String::new()),
+        Accel::Hardware => ("kvm -cpu host", String::new()),
+        // Five levels of page tables, and arm's own pointer authentication, are slow to emulate.
+        Accel::Emulation(_) if IS_X86 => ("tcg -cpu max,la57=off", emulation_tuning()),
+        Accel::Emulation(_) => ("tcg -cpu max,pauth-impdef=on", String::new()),
+    };
+    let line =
+        format!("-nodefaults -no-user-config -display none -no-reboot -serial stdio -M {machine} -accel {processor}");
+    (words(&line).collect(), format!("console={console}{tuning}"))
+}
+
+/// An emulated CPU does not speculate, and on a busy host a kernel that times its own clock gets it wrong manyfold.
+fn emulation_tuning() -> String {
+    let clock = accel::cycle_counter_khz().map(|khz| format!(" tsc_early_khz={khz} tsc=reliable")).unwrap_or_default();
+    format!(" mitigations=off cryptomgr.notests no_timer_check noreplace-smp{clock}")
+}
+
+impl Vmm for Qemu {
+    fn program(&self) -> &'static str {
+        if IS_X86 { "qemu-system-x86_64" } else { "qemu-system-aarch64" }
+    }
+
+    fn how_to_install(&self) -> &'static str {
+        if IS_X86 { "install QEMU (on Debian, qemu-system-x86)" } else { "install QEMU (on Debian, qemu-system-arm)" }
+    }
+
+    fn channel(&self) -> Channel {
+        Channel::Serial
+    }
+
+    /// QEMU's network is always laid out like this, so the guest need not wait for DHCP.
+    fn user_network(&self) -> Option<Addressing> {
+        let host = |number| Ipv4Addr::new(10, 0, 2, number);
+        Some(Addressing::Fixed(Address { ip: host(15), prefix: 24, gateway: Some(host(2)), dns: vec![host(3)] }))
+    }
+
+    /// Unpacked where QEMU can start it so, which saves an emulated boot about a second.
+    fn kernel(&self, store: &Store, kernel: &Path) -> Result<PathBuf, Error> {
+        match kernel::cache::unpacked(store, kernel) {
+            Ok(unpacked) if !IS_X86 || kernel::cache::has_pvh_entry(&unpacked) => Ok(unpacked),
+            Ok(_) | Err(kernel::Error::Unpack(_)) => Ok(kernel.into()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn arguments(&self, spec: &Spec, accel: &Accel, command_line: &str, _: &Path) -> Result<Vec<String>, Error> {
+        let machine = &spec.machine;
+        let cache = if spec.lasting { "writeback" } else { "unsafe" };
+        let lower = match spec.media.lower {
+            Lower::File(_) => format!("file={LOWER}"),
+            Lower::Nbd(_) => format!(
+                "file.driver=nbd,file.server.type=unix,file.server.path={LOWER},file.reconnect-delay={RECONNECT_DELAY}"
+            ),
+        };
+        // By default QEMU pauses the guest when the host's disk is full, and nothing would resume it.
+        let mut line = format!(
+            "-smp {cpus} -m {memory}M -kernel {KERNEL} -initrd {INITRAMFS} \
+             -drive id=upper,if=none,format=raw,file={UPPER},cache={cache},discard=unmap,werror=report \
+             -device virtio-blk-pci,drive=upper \
+             -drive id=lower,if=none,format=raw,readonly=on,{lower} -device virtio-blk-pci,drive=lower \
+             -chardev socket,id=agent,path={agent} \
+             -device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=agent,name={PORT_NAME}",
+            cpus = machine.cpus,
+            memory = machine.memory_mb,
+            agent = names::agent(),
+        );
+        let forward =
+            |port: &crate::PortForward| format!(",hostfwd={}:{}-:{}", port.protocol, port.host, port.guest_port);
+        let backend = match &machine.network {
+            Network::None => None,
+            Network::User => Some(format!("user,ipv6=off{}", machine.ports.iter().map(forward).collect::<String>())),
+            Network::Tap(name) => Some(format!("tap,ifname={name},script=no,downscript=no")),
+        };
+        if let Some(backend) = backend {
+            line += &format!(
+                " -netdev {backend},id=net -device virtio-net-pci,netdev=net,romfile=,mac={}",
+                mac_address(spec)
+            );
+        }
+        let (board, tuning) = board(accel);
+        Ok(board
+            .into_iter()
+            .chain(words(&line))
+            .chain(["-append".into(), format!("{tuning} {command_line}")])
+            .collect())
+    }
+}

@@ -1,0 +1,61 @@
+use super::*;
+use crate::{Init, Lower, Media};
+
+fn spec(lower: Lower, network: Network) -> Spec {
+    Spec {
+        hostname: "web".into(),
+        machine_id: "0123456789abcdef0123456789abcdef".into(),
+        init: Init::Image,
+        lasting: true,
+        media: Media { kernel: "/a, b/kernel".into(), initramfs: "/a, b/initramfs".into(), lower, layers: 0 },
+        upper: "/a, b/upper".into(),
+        machine: Machine { cpus: 2, memory_mb: 1024, network, ip: None, ports: Vec::new() },
+    }
+}
+
+#[test]
+fn vfkit_is_invoked_as_its_manual_says() {
+    let invoke = |spec| vz::Vz.arguments(&spec, &Accel::Hardware, "quiet panic=-1", Path::new("/a, b")).unwrap();
+    let local = spec(Lower::File("/a, b/lower".into()), Network::User);
+    let network = format!("virtio-net,nat,mac={}", mac_address(&local));
+    let expected = [
+        ["--cpus", "2"],
+        ["--memory", "1024"],
+        ["--log-level", "error"],
+        ["--device", "virtio-blk,path=upper"],
+        ["--device", "virtio-blk,path=lower,readonly"],
+        ["--device", "virtio-serial,logFilePath=/dev/stdout"],
+        ["--device", "virtio-vsock,port=1027,socketURL=vsock_1027,listen"],
+        ["--device", &network],
+        ["--bootloader", "linux,kernel=kernel,initrd=initramfs,cmdline=\"console=hvc0 quiet panic=-1\""],
+    ];
+    assert_eq!(invoke(local), expected.as_flattened());
+    let lazy = invoke(spec(Lower::Nbd("/a, b/nbd".into()), Network::None));
+    assert_eq!(lazy[9], "nbd,uri=nbd+unix:///?socket=/a%2C%20b/nbd,deviceId=lower,timeout=3600000,readonly");
+    assert!(!lazy.concat().contains("virtio-net"));
+}
+
+#[test]
+fn firecracker_honours_the_syncs_of_a_lasting_guest() {
+    let directory = tempfile::tempdir().unwrap();
+    let spec = spec(Lower::File("/lower".into()), Network::Tap("tap0".into()));
+    firecracker::Firecracker.arguments(&spec, &Accel::Hardware, "", directory.path()).unwrap();
+    let config = std::fs::read(directory.path().join("firecracker.json")).unwrap();
+    let config: serde_json::Value = serde_json::from_slice(&config).unwrap();
+    assert_eq!(config["drives"][0]["cache_type"], "Writeback");
+    assert_eq!(config["drives"][1]["is_read_only"], true);
+}
+
+#[test]
+fn refuses_what_a_vmm_cannot_do() {
+    let refusal = |kind: Kind, network, ports: &[&str]| {
+        let mut machine = spec(Lower::File("/lower".into()), network).machine;
+        machine.ports = ports.iter().map(|port| port.parse().unwrap()).collect();
+        kind.check(&machine).unwrap_err().to_string()
+    };
+    assert!(refusal(Kind::Firecracker, Network::User, &[]).contains("use --net tap:NAME"));
+    assert!(refusal(Kind::Vz, Network::Tap("tap0".into()), &[]).contains("use --net user"));
+    assert!(refusal(Kind::Vz, Network::User, &["80:80"]).contains("cannot forward ports"));
+    assert!(refusal(Kind::Qemu, Network::None, &["80:80"]).contains("needs --net user"));
+    assert!(refusal(Kind::Qemu, Network::Tap("no-such-tap".into()), &[]).contains("ip tuntap add no-such-tap"));
+}
