@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use oci::{Image, VerifyingReader, annotation};
 
+use super::flush::while_flushing;
 use super::threads;
 use crate::Subfloor;
 use crate::output_file::OutputFile;
@@ -25,11 +26,11 @@ impl Subfloor {
     /// Returns the size of the result. On failure `path` is as it was.
     pub(crate) fn export(&self, resolved: &Resolved, format: Format, path: &Path) -> Result<u64> {
         let export = || {
-            let output = OutputFile::seekable(path, &self.store.scratch_dir())?;
-            match format {
-                Format::Erofs => self.export_erofs(&resolved.image, output.file(), output.directory())?,
-                Format::Ext4 { size } => self.export_ext4(&resolved.image, output.file(), output.directory(), size)?,
-            }
+            let output = OutputFile::seekable(path, self.store.scratch_dir())?;
+            while_flushing(output.file(), || match format {
+                Format::Erofs => self.export_erofs(&resolved.image, output.file(), output.directory()),
+                Format::Ext4 { size } => self.export_ext4(&resolved.image, output.file(), output.directory(), size),
+            })?;
             let size = output.file().metadata()?.len();
             output.finish()?;
             anyhow::Ok(size)

@@ -95,7 +95,7 @@ impl Subfloor {
         if find("no kernel")?.is_some() {
             return Ok(None);
         }
-        let mut spool = Spool::new_in(&self.store.scratch_dir()).context("cannot write to the store")?;
+        let mut spool = Spool::new_in(self.store.scratch_dir()).context("cannot write to the store")?;
         let tree = tree::flatten(&self.with_progress(&resolved.image, "finding the kernel"), &mut spool)?;
         let files = TreeFiles { tree: &tree, read: &|content, _| spool.read(content) };
         self.record_own_kernel(resolved, &files, disk).context("cannot use the image's kernel; pass --kernel FILE")

@@ -2,6 +2,7 @@
 
 mod bootable;
 mod export;
+mod flush;
 mod kernel;
 mod root_disk;
 

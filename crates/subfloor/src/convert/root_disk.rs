@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use oci::Digest;
 use store::Lease;
 
+use super::flush::while_flushing;
 use super::kernel::TreeFiles;
 use super::{record_key, recorded, threads};
 use crate::Subfloor;
@@ -35,7 +36,8 @@ impl Subfloor {
         let mut blob = self.store.new_blob()?;
         let file = blob.file().try_clone()?;
         let watched = self.with_progress(image, "converting");
-        let written = erofs::write_compressed(&watched, &file, &self.store.scratch_dir(), threads())?;
+        let scratch = self.store.scratch_dir();
+        let written = while_flushing(&file, || Ok(erofs::write_compressed(&watched, &file, scratch, threads())?))?;
         drop(watched);
 
         let (disk, index) = thread::scope(|scope| {
