@@ -52,15 +52,21 @@ impl Owned {
         self.remove = remove;
     }
 
-    /// Syncs the file, renames it to `target` and syncs the directory.
     pub fn install(&mut self, target: &Path, mode: u32) -> Result<(), Error> {
-        self.file.sync_all().at("write", &self.path)?;
-        fs::rename(&self.path, target).at("create", target)?;
-        self.remove = false;
-        // After the rename, so that a crash never leaves a partial download that cannot be opened for writing.
-        self.file.set_permissions(Permissions::from_mode(mode)).at("set the mode of", target)?;
-        sync_parent(target)
+        let installed = install(&self.file, &self.path, target, mode);
+        // Once it is renamed, its old name may be another's.
+        self.remove &= installed.is_err() && is_at(&self.file, &self.path).unwrap_or(false);
+        installed
     }
+}
+
+/// Syncs the file at `path`, renames it to `target` and syncs the directory.
+pub(crate) fn install(file: &File, path: &Path, target: &Path, mode: u32) -> Result<(), Error> {
+    file.sync_all().at("write", path)?;
+    fs::rename(path, target).at("create", target)?;
+    // After the rename, so that a crash never leaves a partial download that cannot be opened for writing.
+    file.set_permissions(Permissions::from_mode(mode)).at("set the mode of", target)?;
+    sync_parent(target)
 }
 
 impl Drop for Owned {

@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
+use std::path::Path;
 
 use oci::{Digest, Hasher};
 
 use crate::blobs::{BUFFER_SIZE, hash_rest};
 use crate::error::At;
-use crate::files::Owned;
+use crate::files::{self, Owned};
 use crate::{Blob, Error, Lease, Store};
 
 const BLOB_MODE: u32 = 0o444;
@@ -68,6 +69,19 @@ impl Store {
     pub fn new_blob(&self) -> Result<NewBlob, Error> {
         let temporary = Owned::fresh(self.scratch_dir(), "new")?;
         Ok(NewBlob { store: self.clone(), temporary, streamed: Some((Hasher::default(), 0)) })
+    }
+
+    /// Verifies a finished file on the store's filesystem and moves it in. If the store has the blob, the file stays.
+    pub fn adopt_blob(&self, lease: &Lease, digest: &Digest, path: &Path) -> Result<(), Error> {
+        lease.hold([digest.clone()])?;
+        let _turn = self.blob_turn(digest)?;
+        if self.has_blob(digest) {
+            return Ok(());
+        }
+        let (file, mut hasher) = (File::open(path).at("open", path)?, Hasher::new(digest.algorithm()));
+        hash_rest(&file, &mut hasher, &|_| ()).at("read", path)?;
+        digest.expect(hasher.finish())?;
+        files::install(&file, path, &self.blob_path(digest), BLOB_MODE)
     }
 
     fn blob_turn(&self, digest: &Digest) -> Result<Owned, Error> {

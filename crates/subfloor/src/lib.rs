@@ -2,6 +2,7 @@
 //!
 //! ```no_run
 //! let subfloor = subfloor::Subfloor::open("/var/lib/myapp/images")?;
+//! let digest = subfloor.pull("localhost:5000/team/app:1")?;
 //! # Ok::<(), subfloor::Error>(())
 //! ```
 
@@ -13,7 +14,6 @@ mod config;
 mod convert;
 mod error;
 mod handle;
-#[allow(dead_code)]
 mod images;
 mod machine;
 mod output_file;

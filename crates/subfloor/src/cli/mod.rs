@@ -57,6 +57,8 @@ enum Command {
     /// Check this host, and see and reclaim space
     #[command(subcommand)]
     System(system::Command),
+    /// Pull and tag every image that the config names
+    PullImages,
 }
 
 impl Command {
@@ -68,6 +70,7 @@ impl Command {
             Self::Snapshot(command) => command.run(context).map(done),
             Self::Image(command) => command.run(context).map(done),
             Self::System(command) => command.run(context).map(done),
+            Self::PullImages => image::pull::configured(context).map(done),
         }
     }
 }

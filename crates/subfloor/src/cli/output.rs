@@ -2,12 +2,15 @@
 
 use std::fmt::{self, Display};
 use std::io::{self, IsTerminal, Write};
+use std::path::Path;
 
 use anyhow::{Context as _, Result, bail, ensure};
+use chrono::{DateTime, Utc};
 use serde::Serialize;
 
 use super::Context;
 use crate::progress::printable;
+use crate::units;
 
 impl Context {
     /// Prints `value` with `--json`, and else what `text` gives.
@@ -19,6 +22,38 @@ impl Context {
             written => written.context("cannot write to standard output"),
         }
     }
+
+    /// Goes on past failures, as `rm` does. Gives the results, and an error if there was any failure.
+    pub fn each<T, R>(&self, items: &[T], work: impl Fn(&T) -> Result<R>) -> (Vec<R>, Result<()>) {
+        let (mut results, mut outcome) = (Vec::new(), Ok(()));
+        for item in items {
+            match work(item) {
+                Ok(result) => results.push(result),
+                Err(error) => {
+                    if let Err(earlier) = std::mem::replace(&mut outcome, Err(error)) {
+                        self.progress.note(format!("{earlier:#}"));
+                    }
+                }
+            }
+        }
+        (results, outcome)
+    }
+}
+
+/// One line an item.
+pub fn lines<T>(items: &[T], line: impl Fn(&T) -> String) -> String {
+    items.iter().map(|item| printable(&line(item)) + "\n").collect()
+}
+
+/// The cell for a time that may be unknown.
+pub fn age(time: Option<DateTime<Utc>>) -> String {
+    time.map_or_else(|| "-".to_owned(), units::ago)
+}
+
+/// Whether writing to `path` takes standard output, so that no report may go there.
+pub fn is_stdout(path: &Path) -> bool {
+    let stdout = || rustix::fs::fstat(io::stdout()).ok().map(|file| (file.st_dev, file.st_ino));
+    path == "-" || rustix::fs::stat(path).is_ok_and(|file| Some((file.st_dev, file.st_ino)) == stdout())
 }
 
 fn plain(text: &str) -> String {

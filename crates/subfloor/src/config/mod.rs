@@ -111,6 +111,11 @@ impl Config {
         self.default_image.as_deref().map(|image| (DEFAULT_IMAGE_TAG, image)).into_iter().chain(aliases)
     }
 
+    /// What `name` stands for if it is an alias, else `name`.
+    pub fn expand<'a>(&'a self, name: &'a str) -> &'a str {
+        self.images().find(|(alias, _)| *alias == name).map_or(name, |(_, image)| image)
+    }
+
     pub fn transfers_at_once(&self) -> usize {
         self.pull_concurrency.map_or(3, NonZeroUsize::get)
     }

@@ -1,11 +1,13 @@
 //! Bringing an image into the store.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
-use oci::{BlobSource, Digest, Document, Manifest};
+use oci::{BlobSource, Digest, Document, Index, Manifest, Reference};
 
-use super::{is_bootable, role_of};
+use super::parallel::in_parallel;
+use super::{is_bootable, role_of, stated_size};
 use crate::Subfloor;
 use crate::source::{Origin, Resolved};
 
@@ -21,35 +23,35 @@ pub(crate) enum Want {
 }
 
 impl Subfloor {
-    /// Brings what a boot needs into the store.
+    /// Brings what a boot needs into the store. A warm boot pays only for a look at each file.
     pub(crate) fn import(&self, resolved: &Resolved) -> Result<()> {
-        self.import_with(resolved, Want::Boot)
+        let (store, manifest) = (&self.store, &resolved.image.manifest);
+        let is_remembered = |reference: &Reference| {
+            store.reference(&reference.to_string()).is_ok_and(|digest| digest.as_ref() == Some(resolved.digest()))
+        };
+        let is_warm = is_bootable(manifest)
+            && store.has_blob(manifest.digest())
+            && store.has_blob(resolved.digest())
+            && manifest.annotated_blobs().all(|(_, blob)| store.has_blob(&blob))
+            && resolved.reference.as_ref().is_none_or(is_remembered);
+        if is_warm { Ok(()) } else { self.import_with(resolved, Want::Boot) }
     }
 
     /// The manifest goes in last and then the indexes, so that no one ever sees half an image.
     pub(crate) fn import_with(&self, resolved: &Resolved, want: Want) -> Result<()> {
-        let (store, manifest) = (&self.store, &resolved.image.manifest);
-        let was_stored = store.has_blob(manifest.digest());
-        let held = || manifest.blobs().filter(|blob| store.has_blob(blob)).count();
-        let held_before = held();
-        self.import_blobs(&resolved.origin, &resolved.lease, manifest, want)?;
-
-        let documents = resolved.indexes.iter().map(|index| index.digest()).chain([manifest.digest()]);
-        resolved.lease.hold(documents.clone().cloned())?;
+        let (store, lease, manifest) = (&self.store, &resolved.lease, &resolved.image.manifest);
+        self.import_blobs(&resolved.origin, lease, manifest, want)?;
+        let documents = resolved.indexes.iter().map(Index::digest).chain([manifest.digest()]);
+        lease.hold(documents.clone().cloned())?;
         if let Some(reference) = &resolved.reference {
             documents.clone().try_for_each(|digest| store.add_origin(digest, reference))?;
         }
-        // A warm boot should not have to read an index of a thousand images.
-        if !was_stored || held() > held_before {
-            store.put_manifest(&resolved.lease, manifest)?;
+        store.put_manifest(lease, manifest)?;
+        for index in resolved.indexes.iter().rev() {
+            store.put_document(lease, &Document::Index(index.clone()))?;
         }
-        for index in resolved.indexes.iter().rev().filter(|index| !store.has_blob(index.digest())) {
-            store.put_document(&resolved.lease, &Document::Index(index.clone()))?;
-        }
-        if let Some(reference) = resolved.reference.as_ref().map(ToString::to_string)
-            && store.reference(&reference).ok().flatten().as_ref() != Some(resolved.digest())
-        {
-            store.set_reference(&reference, resolved.digest())?;
+        if let Some(reference) = &resolved.reference {
+            store.set_reference(&reference.to_string(), resolved.digest())?;
         }
         Ok(())
     }
@@ -61,20 +63,21 @@ impl Subfloor {
             let brought = self.import_blob(from, lease, image, digest);
             brought.with_context(|| format!("cannot get the {} {digest}", role_of(image, digest)))
         };
-        let mut needs_layers = want == Want::Layers || want == Want::Boot && !is_bootable(image);
-        from.start(boot_blobs().chain(layers().filter(|_| needs_layers)));
+        let bring_absent = |blobs: Vec<Digest>, bring: &(dyn Fn(&Digest) -> Result<()> + Sync)| {
+            let absent: Vec<_> = blobs.into_iter().filter(|blob| !self.store.has_blob(blob)).collect();
+            in_parallel(&absent, self.config.transfers_at_once(), bring)
+        };
+        let needs_layers = AtomicBool::new(want == Want::Layers || want == Want::Boot && !is_bootable(image));
         bring(&image.config.digest)?;
-        for digest in boot_blobs() {
-            match bring(&digest) {
-                Err(error) if is_missing(&error) => needs_layers = true,
-                brought => brought?,
+        from.start(boot_blobs().chain(layers().filter(|_| needs_layers.load(Ordering::Relaxed))));
+        bring_absent(boot_blobs().collect(), &|blob| match bring(blob) {
+            Err(error) if is_missing(&error) => {
+                needs_layers.store(true, Ordering::Relaxed);
+                Ok(())
             }
-        }
-        if needs_layers {
-            from.start(layers());
-            layers().try_for_each(|digest| bring(&digest))?;
-        }
-        Ok(())
+            brought => brought,
+        })?;
+        if needs_layers.into_inner() { bring_absent(layers().collect(), &bring) } else { Ok(()) }
     }
 
     /// Brings one blob of `image` into the store, unless it is there.
@@ -90,23 +93,13 @@ impl Subfloor {
             Origin::Files(_) if self.store.has_blob(blob) => return Ok(()),
             Origin::Files(files) => files,
         };
-        let described = [&image.config].into_iter().chain(&image.layers).find(|it| it.digest == *blob);
-        let (stated, actual) = (described.map(|described| described.size), files.size(blob));
+        let (stated, actual) = (stated_size(image, blob), files.size(blob));
         if let Some(staged) = stated.is_none_or(|size| Some(size) == actual).then(|| files.take_staged(blob)).flatten()
         {
             return Ok(staged.commit(lease).map(drop)?);
         }
         let bar = self.progress.bytes(&format!("{} {}", role_of(image, blob), blob.short()), actual);
         Ok(self.store.put_blob(lease, blob, stated, bar.wrap_read(files.open(blob)?))?)
-    }
-}
-
-impl Origin {
-    /// Has downloads of these blobs run side by side, ahead of their use.
-    pub(crate) fn start(&self, blobs: impl IntoIterator<Item = Digest>) {
-        if let Self::Store(downloads) = self {
-            downloads.start(blobs);
-        }
     }
 }
 

@@ -13,7 +13,7 @@ use super::files::{Container, Files};
 use crate::Subfloor;
 
 /// Where Docker and containerd put the whole reference, while `ref.name` holds only its tag.
-const CONTAINERD_NAME: &str = "io.containerd.image.name";
+pub(crate) const CONTAINERD_NAME: &str = "io.containerd.image.name";
 
 pub(crate) struct Bundle {
     pub images: Vec<Listed>,

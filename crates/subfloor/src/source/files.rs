@@ -27,7 +27,8 @@ pub(super) enum Container {
     Archive(Archive),
 }
 
-fn blob_name(digest: &Digest) -> String {
+/// Where an OCI layout keeps a blob.
+pub(crate) fn blob_name(digest: &Digest) -> String {
     format!("blobs/{}/{}", digest.algorithm().name(), digest.hex())
 }
 

@@ -15,9 +15,9 @@ use anyhow::{Result, ensure};
 use oci::{Digest, Index, Platform, Reference};
 use store::Lease;
 
-pub(crate) use self::bundle::Bundle;
+pub(crate) use self::bundle::{Bundle, CONTAINERD_NAME, Listed};
 pub(crate) use self::downloads::Downloads;
-pub(crate) use self::files::Files;
+pub(crate) use self::files::{Files, blob_name};
 pub(crate) use self::name::Name;
 pub(crate) use self::resolve::Lookup;
 
@@ -43,6 +43,22 @@ pub(crate) enum Origin {
     Files(Arc<Files>),
 }
 
+impl Origin {
+    /// Has downloads of these blobs run side by side, ahead of their use.
+    pub fn start(&self, blobs: impl IntoIterator<Item = Digest>) {
+        if let Self::Store(downloads) = self {
+            downloads.start(blobs);
+        }
+    }
+
+    pub fn repositories(&self) -> &[Reference] {
+        match self {
+            Self::Store(downloads) => downloads.origins(),
+            Self::Files(_) => &[],
+        }
+    }
+}
+
 impl Resolved {
     /// What the name stood for: the outermost index, else the manifest.
     pub fn digest(&self) -> &Digest {
@@ -51,10 +67,7 @@ impl Resolved {
 
     /// The repositories that hold the image, the likeliest first. None if `pull_policy` is `never`.
     pub fn repositories(&self) -> &[Reference] {
-        match &self.origin {
-            Origin::Store(downloads) => downloads.origins(),
-            Origin::Files(_) => &[],
-        }
+        self.origin.repositories()
     }
 
     /// Refuses an image that this host cannot boot.

@@ -33,7 +33,7 @@ impl Subfloor {
     }
 
     pub(crate) fn resolve_with(&self, name: &str, lookup: &Lookup) -> Result<Resolved> {
-        let text = self.config.images().find(|(alias, _)| *alias == name).map_or(name, |(_, image)| image);
+        let text = self.config.expand(name);
         let platform = lookup.platform.as_ref();
         let from_bundle = |bundle: Bundle, tag| {
             let open = || self.open_files(&bundle.files, bundle.find(tag)?, platform);
@@ -74,7 +74,7 @@ impl Subfloor {
             }
         }
         ensure!(!local, no_such_image(text));
-        ensure!(may_pull, "{:#}, and pull_policy is never", anyhow!("there is no image {text} in the store"));
+        ensure!(may_pull, "there is no image {text} in the store, and pull_policy is never");
         self.open_remote(&reference, platform).with_context(|| match text.contains(['/', ':']) {
             true => format!("cannot pull {reference}"),
             false => format!("there is no image {text} in the store, and cannot pull {reference}"),
@@ -88,9 +88,7 @@ impl Subfloor {
         let is_held = |entry: &Descriptor| store.has_blob(&entry.digest);
         let (manifest, indexes) =
             descend(store.document(digest)?, platform, is_held, |entry| Ok(store.document(&entry.digest)?))?;
-        let may_pull = self.config.pull_policy != Some(PullPolicy::Never);
-        let origins = if may_pull { store.origins(manifest.digest())? } else { Vec::new() };
-        self.open_with_origins(manifest, indexes, origins, lease)
+        self.open_with_origins(manifest, indexes, None, lease)
     }
 
     /// Asks the registry, whatever the store holds and `pull_policy` says.
@@ -103,15 +101,15 @@ impl Subfloor {
         };
         let (top, platform) = (fetch(reference.target())?, platform.cloned().unwrap_or_else(Platform::host));
         let (manifest, indexes) = descend(top, Some(&platform), |_| true, |entry| held_or_fetched(&entry.digest))?;
-        let resolved = self.open_with_origins(manifest, indexes, vec![reference.clone()], lease)?;
+        let resolved = self.open_with_origins(manifest, indexes, Some(vec![reference.clone()]), lease)?;
         Ok(Resolved { reference: Some(reference.clone()), ..resolved })
     }
 
-    pub(crate) fn open_with_origins(
+    fn open_with_origins(
         &self,
         manifest: Manifest,
         indexes: Vec<Index>,
-        origins: Vec<Reference>,
+        origins: Option<Vec<Reference>>,
         lease: Lease,
     ) -> Result<Resolved> {
         lease.hold_image(&manifest)?;
@@ -140,7 +138,7 @@ fn no_such_image(name: &str) -> anyhow::Error {
 }
 
 /// From a manifest or an index to one platform's manifest, and the indexes on the way.
-fn descend(
+pub(crate) fn descend(
     mut document: Document,
     platform: Option<&Platform>,
     is_held: impl Fn(&Descriptor) -> bool,

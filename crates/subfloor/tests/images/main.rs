@@ -1,4 +1,9 @@
 //! The `image` commands, against skopeo, umoci and a real registry.
 
+mod archives;
+mod configured;
+mod crashes;
+mod managing;
+mod registries;
 mod sources;
 mod support;

@@ -2,7 +2,17 @@
 
 mod build;
 mod export;
+mod history;
+mod inspect;
+mod load;
+mod ls;
+mod prune;
+pub mod pull;
+mod push;
+mod rm;
+mod save;
 mod tag;
+mod verify;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -15,8 +25,28 @@ pub enum Command {
     Build(build::Args),
     /// Write an image's root filesystem to a file, for any VMM
     Export(export::Args),
+    /// Fetch an image from a registry, ready to boot
+    Pull(pull::Args),
+    /// Send an image to a registry
+    Push(push::Args),
+    /// Write images to an archive
+    Save(save::Args),
+    /// Read images from an archive
+    Load(load::Args),
+    /// List the images in the store
+    Ls,
+    /// List an image's layers from the top, with the instruction that made each
+    History(history::Args),
+    /// Show an image's config, annotations and blobs
+    Inspect(inspect::Args),
     /// Give an image a local name
     Tag(tag::Args),
+    /// Remove names. No blob is deleted
+    Rm(rm::Args),
+    /// Check blobs against their digests, and images for what they need
+    Verify(verify::Args),
+    /// Delete the blobs that nothing needs
+    Prune(prune::Args),
 }
 
 impl Command {
@@ -24,7 +54,17 @@ impl Command {
         match self {
             Self::Build(args) => args.run(context),
             Self::Export(args) => args.run(context),
+            Self::Pull(args) => args.run(context),
+            Self::Push(args) => args.run(context),
+            Self::Save(args) => args.run(context),
+            Self::Load(args) => args.run(context),
+            Self::Ls => ls::run(context),
+            Self::History(args) => args.run(context),
+            Self::Inspect(args) => args.run(context),
             Self::Tag(args) => args.run(context),
+            Self::Rm(args) => args.run(context),
+            Self::Verify(args) => args.run(context),
+            Self::Prune(args) => args.run(context),
         }
     }
 }

@@ -2,8 +2,6 @@ use anyhow::Result;
 use serde_json::json;
 
 use crate::cli::Context;
-use crate::images::Want;
-use crate::source::Origin;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -15,14 +13,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        store::check_tag(&self.tag)?;
-        let subfloor = context.open()?;
-        let resolved = subfloor.resolve_local(&self.image)?;
-        match resolved.origin {
-            Origin::Store(_) if subfloor.store.has_blob(resolved.digest()) => {}
-            _ => subfloor.import_with(&resolved, Want::Boot)?,
-        }
-        subfloor.store.set_tag(&self.tag, resolved.digest())?;
-        context.report(&json!({ "tag": self.tag, "digest": resolved.digest() }), String::new)
+        let digest = context.open()?.tag(&self.image, &self.tag)?;
+        context.report(&json!({ "tag": self.tag, "digest": digest }), String::new)
     }
 }

@@ -17,6 +17,7 @@ use store::Lease;
 
 use self::follow::Download;
 use crate::Subfloor;
+use crate::config::PullPolicy;
 
 /// Downloads stop when the last clone is dropped, and what they got is kept for the next run.
 #[derive(Clone)]
@@ -34,7 +35,7 @@ struct Shared {
     subfloor: Subfloor,
     manifest: Manifest,
     lease: Lease,
-    origins: Vec<Reference>,
+    origins: OnceLock<Vec<Reference>>,
     repositories: OnceLock<Vec<remote::Repository>>,
     cancelled: AtomicBool,
     /// Whether a download has thrown bytes away that a reader may have seen.
@@ -46,16 +47,18 @@ struct Shared {
 struct Queue {
     known: HashMap<Digest, Arc<Download>>,
     waiting: VecDeque<(Digest, Arc<Download>)>,
+    followed: Vec<Arc<Download>>,
     workers: usize,
 }
 
 impl Downloads {
-    pub fn new(subfloor: &Subfloor, manifest: &Manifest, origins: Vec<Reference>, lease: &Lease) -> Self {
+    /// Without `origins`, those that the store remembers.
+    pub fn new(subfloor: &Subfloor, manifest: &Manifest, origins: Option<Vec<Reference>>, lease: &Lease) -> Self {
         Self(Arc::new(Owner(Arc::new(Shared {
             subfloor: subfloor.clone(),
             manifest: manifest.clone(),
             lease: lease.clone(),
-            origins,
+            origins: origins.map(OnceLock::from).unwrap_or_default(),
             repositories: OnceLock::new(),
             cancelled: AtomicBool::new(false),
             restarted: AtomicBool::new(false),
@@ -64,12 +67,15 @@ impl Downloads {
     }
 
     pub fn origins(&self) -> &[Reference] {
-        &self.0.0.origins
+        self.0.0.origins()
     }
 
-    /// Whether a reader may have failed on bytes that were then fetched again.
-    pub fn restarted(&self) -> bool {
-        self.0.0.restarted.load(Ordering::Relaxed)
+    /// Whether a reader may have failed on damaged bytes that have since been fetched again.
+    ///
+    /// Damage shows only at the end of a download, so this waits for those that were being read.
+    pub fn mended(&self) -> bool {
+        let followed = self.0.0.queue().followed.clone();
+        followed.iter().all(|download| download.wait().is_ok()) && self.0.0.restarted.load(Ordering::Relaxed)
     }
 
     /// Queues those of `digests` that the store lacks, in order.
@@ -105,6 +111,16 @@ impl Downloads {
 }
 
 impl Shared {
+    fn origins(&self) -> &[Reference] {
+        self.origins.get_or_init(|| match self.subfloor.config.pull_policy {
+            Some(PullPolicy::Never) => Vec::new(),
+            _ => self.subfloor.store.origins(self.manifest.digest()).unwrap_or_else(|error| {
+                tracing::warn!("cannot tell where the image came from: {:#}", anyhow::Error::from(error));
+                Vec::new()
+            }),
+        })
+    }
+
     fn queue(&self) -> MutexGuard<'_, Queue> {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -129,6 +145,7 @@ impl BlobSource for Downloads {
         // Whoever reads a layer reads those above it next.
         let layers = shared.manifest.layers.iter().map(|layer| layer.digest.clone());
         self.start(layers.skip_while(|layer| layer != digest));
+        shared.queue().followed.push(download.clone());
         match download.follow()? {
             Some(reader) => Ok(Box::new(reader)),
             None => shared.subfloor.store.open(digest),

@@ -9,7 +9,7 @@ use remote::Repository;
 
 use super::Shared;
 use super::follow::Download;
-use crate::images::role_of;
+use crate::images::{role_of, stated_size};
 
 /// No manifest states the size of a boot blob, so only this bounds one whose registry states none either.
 const MAX_UNSIZED_BLOB: u64 = 1 << 40;
@@ -17,7 +17,7 @@ const MAX_UNSIZED_BLOB: u64 = 1 << 40;
 impl Shared {
     /// Tries each origin. The blob counts as missing only if all of them say so.
     pub(super) fn transfer(&self, digest: &Digest, download: &Download) -> io::Result<()> {
-        let connect = || self.origins.iter().map(|origin| self.subfloor.client().repository(origin)).collect();
+        let connect = || self.origins().iter().map(|origin| self.subfloor.client().repository(origin)).collect();
         let mut failure = io::Error::new(io::ErrorKind::NotFound, "it is not in the store");
         for repository in self.repositories.get_or_init(connect) {
             let outcome = match self.transfer_from(repository, digest, download) {
@@ -43,8 +43,7 @@ impl Shared {
         let go_on = || (!self.cancelled.load(Ordering::Relaxed)).then_some(()).context("the download was stopped");
         go_on()?;
         let (subfloor, manifest) = (&self.subfloor, &self.manifest);
-        let described = [&manifest.config].into_iter().chain(&manifest.layers).find(|blob| blob.digest == *digest);
-        let size = described.map(|blob| blob.size);
+        let size = stated_size(manifest, digest);
         let Some(mut writer) = subfloor.store.blob_writer(&self.lease, digest, size)? else { return Ok(()) };
         if size == Some(writer.position()) {
             return Ok(writer.commit()?);

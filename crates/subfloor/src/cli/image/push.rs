@@ -1,0 +1,31 @@
+use anyhow::Result;
+
+use crate::cli::Context;
+use crate::units::{Size, count};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The image
+    image: String,
+    /// Where it goes, such as localhost:5000/team/app:1.2
+    #[arg(value_name = "REF")]
+    reference: String,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let pushed = context.open()?.push(&self.image, &self.reference)?;
+        let blobs = pushed.blobs;
+        context.report(&pushed, || {
+            format!(
+                "Pushed {} ({})\n{} uploaded ({}), {} mounted, {} already there",
+                pushed.reference,
+                pushed.digest,
+                count(blobs.uploaded_blobs, "blob"),
+                Size(blobs.uploaded_bytes),
+                blobs.mounted_blobs,
+                blobs.existing_blobs,
+            )
+        })
+    }
+}

@@ -1,0 +1,32 @@
+use anyhow::{Result, ensure};
+
+use crate::cli::Context;
+use crate::cli::output::lines;
+use crate::units::{Size, count};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Check only these images, and not the whole store
+    #[arg(value_name = "IMAGE")]
+    images: Vec<String>,
+    /// Remove damaged blobs, so that the next pull, load or boot replaces them
+    #[arg(long)]
+    repair: bool,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let verified = context.open()?.verify(&self.images, self.repair)?;
+        context.report(&verified, || {
+            let problems = lines(&verified.problems, |problem| match &problem.affects[..] {
+                [] => problem.message.clone(),
+                affects => format!("{} (affects {})", problem.message, affects.join(", ")),
+            });
+            format!("{problems}Checked {} ({})", count(verified.blobs, "blob"), Size(verified.size_bytes))
+        })?;
+        let first = if self.repair { "" } else { "`subfloor image verify --repair` removes damaged blobs; then " };
+        let found = count(verified.problems.len(), "problem");
+        ensure!(verified.problems.is_empty(), "found {found}; {first}pull, load or build the affected images again");
+        Ok(())
+    }
+}

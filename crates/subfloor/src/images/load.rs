@@ -1,0 +1,99 @@
+//! `image load`.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
+use oci::{Digest, Document, Image, Manifest, Reference};
+use serde::Serialize;
+use store::Lease;
+
+use super::Want;
+use super::contents::{Contents, Reach};
+use super::import::is_missing;
+use crate::Subfloor;
+use crate::source::{Bundle, Listed, Origin};
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Loaded {
+    pub tag: Option<String>,
+    pub reference: Option<String>,
+    pub digest: Digest,
+}
+
+impl Subfloor {
+    /// Names change only once every image is in.
+    pub(crate) fn load(&self, path: &Path) -> Result<Vec<Loaded>> {
+        let (bundle, lease) = (Bundle::archive(self, path)?, self.store.lease());
+        let mut images = Vec::new();
+        let mut passed_over = Vec::new();
+        for listed in &bundle.images {
+            let shown = listed.name.clone().unwrap_or_else(|| listed.descriptor.digest.short());
+            match self.load_image(&bundle, listed, &lease).with_context(|| format!("cannot load {shown}")) {
+                Ok(digest) => images.push((listed, digest)),
+                // Signatures and the like, and platforms that were left out.
+                Err(error) if is_artifact(&error) || is_missing(&error) && listed.descriptor.platform.is_some() => {
+                    passed_over.push(error);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        if images.is_empty() {
+            return Err(passed_over.into_iter().next().unwrap_or_else(|| anyhow!("the archive holds no image")));
+        }
+        passed_over.iter().for_each(|error| tracing::warn!("{error:#}"));
+        images.into_iter().map(|(listed, digest)| self.name_loaded(listed.name.as_deref(), digest)).collect()
+    }
+
+    fn load_image(&self, bundle: &Bundle, listed: &Listed, lease: &Lease) -> Result<Digest> {
+        let origin = Origin::Files(bundle.files.clone());
+        bundle.files.size(&listed.descriptor.digest).ok_or_else(|| {
+            std::io::Error::new(std::io::ErrorKind::NotFound, "its manifest is missing from the archive")
+        })?;
+        let top = bundle.files.document(&listed.descriptor)?;
+        if let Document::Manifest(manifest) = &top {
+            Image::open(manifest.clone(), bundle.files.clone())?;
+        }
+        let mut contents = Contents::default();
+        self.gather(top.clone(), &origin, lease, Reach::Local, 0, &mut contents)?;
+
+        // An index may list platforms whose manifests are here and whose blobs are not.
+        let (mut whole, mut lack) = (Vec::new(), None);
+        for (manifest, _) in &contents.manifests {
+            let is_at_hand = |blob: &Digest| bundle.files.size(blob).is_some() || self.store.has_blob(blob);
+            let has_layers = manifest.layers.iter().all(|layer| is_at_hand(&layer.digest));
+            match self.import_blobs(&origin, lease, manifest, if has_layers { Want::Layers } else { Want::Boot }) {
+                Err(error) if is_missing(&error) => lack = lack.or(Some(error)),
+                imported => whole.push(imported.map(|()| manifest)?),
+            }
+        }
+        if !whole.iter().any(|manifest| self.is_platform(manifest)) {
+            return Err(lack.unwrap_or_else(|| oci::Error::NotAnImage("none of its platforms is here".into()).into()));
+        }
+        whole.into_iter().try_for_each(|manifest| self.store.put_manifest(lease, manifest))?;
+        contents.indexes.into_iter().try_for_each(|index| self.store.put_document(lease, &Document::Index(index)))?;
+        Ok(top.digest().clone())
+    }
+
+    /// As against an attestation, which also has an image's config.
+    fn is_platform(&self, manifest: &Manifest) -> bool {
+        let image = Image::open(manifest.clone(), std::sync::Arc::new(self.store.clone()));
+        image.is_ok_and(|image| image.config.platform.os != "unknown")
+    }
+
+    /// A name that is a registry reference is remembered as one, and gives the tag that a pull would.
+    fn name_loaded(&self, name: Option<&str>, digest: Digest) -> Result<Loaded> {
+        let reference = name.filter(|name| !oci::is_tag(name)).and_then(|name| name.parse::<Reference>().ok());
+        let tag = match &reference {
+            Some(reference) => Some(self.tag_for(reference, &digest)?),
+            None => name.map(store::tag_from),
+        };
+        let reference = reference.map(|reference| reference.to_string());
+        tag.iter().try_for_each(|tag| self.store.set_tag(tag, &digest))?;
+        reference.iter().try_for_each(|reference| self.store.set_reference(reference, &digest))?;
+        Ok(Loaded { tag, reference, digest })
+    }
+}
+
+fn is_artifact(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(oci::Error::NotAnImage(_)))
+}
