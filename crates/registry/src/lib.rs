@@ -1,3 +1,16 @@
-//! The registry server and its garbage collector.
+//! A registry on the storage layout of `distribution`, and a collector that runs beside it.
 //!
 //! Internal to Subfloor: this API may change in any release.
+
+mod api;
+mod barrier;
+mod error;
+pub mod gc;
+mod layout;
+mod referrers;
+mod server;
+mod storage;
+
+pub use error::Error;
+pub use server::{Access, Server, ServerOptions, Tls};
+pub use storage::Root;

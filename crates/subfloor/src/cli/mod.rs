@@ -4,6 +4,7 @@ mod image;
 mod instance;
 mod log;
 mod output;
+mod registry;
 mod run;
 mod snapshot;
 mod system;
@@ -59,6 +60,9 @@ enum Command {
     System(system::Command),
     /// Pull and tag every image that the config names
     PullImages,
+    /// Run a registry, and collect its garbage
+    #[command(subcommand)]
+    Registry(registry::Command),
 }
 
 impl Command {
@@ -71,6 +75,7 @@ impl Command {
             Self::Image(command) => command.run(context).map(done),
             Self::System(command) => command.run(context).map(done),
             Self::PullImages => image::pull::configured(context).map(done),
+            Self::Registry(command) => command.run(context).map(done),
         }
     }
 }

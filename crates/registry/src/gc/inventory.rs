@@ -1,0 +1,117 @@
+//! What the storage holds, from flat listings that run side by side.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::time::{Duration, SystemTime};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use oci::Digest;
+
+use super::{Phase, Progress};
+use crate::Error;
+use crate::layout::{self, Entry, Name, Tag};
+use crate::storage::{CONCURRENCY, Object, Root, each};
+
+/// How many levels of repository names may be opened to find enough listings to run at once.
+const MAX_SPLITS: usize = 3;
+/// Apart from the grace period, so that a short one cannot fail a write that is under way.
+const TEMPORARY_LIFE: Duration = Duration::from_secs(24 * 3600);
+
+/// Whether something was written or confirmed within the grace period.
+pub type IsFresh = bool;
+
+#[derive(Default)]
+pub struct Inventory {
+    pub blobs: Vec<Blob>,
+    pub repositories: BTreeMap<Name, Repository>,
+    /// What servers were writing when they died.
+    pub leftovers: Vec<Object>,
+}
+
+pub struct Blob {
+    pub digest: Digest,
+    pub size: u64,
+    pub is_fresh: IsFresh,
+}
+
+#[derive(Default)]
+pub struct Repository {
+    pub layers: Vec<(Digest, IsFresh)>,
+    pub revisions: HashMap<Digest, IsFresh>,
+    pub tags: Vec<Tag>,
+    pub history: Vec<(Tag, Digest)>,
+    /// Each a subject, and a manifest that names it.
+    pub referrers: Vec<(Digest, Digest)>,
+    pub uploads: HashMap<String, (Vec<Object>, IsFresh)>,
+}
+
+impl Inventory {
+    pub async fn list(root: &Root, cutoff: SystemTime, progress: Progress<'_>) -> Result<Self, Error> {
+        let (repositories, blobs) = futures::try_join!(repository_shards(root), blob_shards(root))?;
+        let shards = [repositories, blobs, vec![layout::REFERRERS.to_owned(), layout::TEMPORARY.to_owned()]].concat();
+        let mut objects = stream::iter(shards).flat_map_unordered(CONCURRENCY, |shard| root.list(&shard));
+        let (mut inventory, mut count) = (Self::default(), 0);
+        while let Some(object) = objects.try_next().await? {
+            let is_fresh = object.modified >= cutoff;
+            inventory.add(object, is_fresh)?;
+            count += 1;
+            if count % 1000 == 1 {
+                progress(Phase::Listing, count, None);
+            }
+        }
+        progress(Phase::Listing, count, Some(count));
+        Ok(inventory)
+    }
+
+    fn add(&mut self, object: Object, is_fresh: IsFresh) -> Result<(), Error> {
+        if let Some(digest) = layout::parse_data(&object.key) {
+            self.blobs.push(Blob { digest, size: object.size, is_fresh });
+        } else if let Some((name, entry)) = layout::parse_entry(&object.key) {
+            let repository = self.repositories.entry(name).or_default();
+            match entry {
+                Entry::Layer(digest) => repository.layers.push((digest, is_fresh)),
+                Entry::Revision(digest) => _ = repository.revisions.insert(digest, is_fresh),
+                Entry::ForeignRevision => return Err(Error::BadLink(object.key)),
+                Entry::Tag(tag) => repository.tags.push(tag),
+                Entry::TagHistory(tag, digest) => repository.history.push((tag, digest)),
+                Entry::Referrer { subject, manifest } => repository.referrers.push((subject, manifest)),
+                Entry::Upload(id) => {
+                    let (files, any_fresh) = repository.uploads.entry(id).or_default();
+                    files.push(object);
+                    *any_fresh |= is_fresh;
+                }
+            }
+        } else if object.key.starts_with(layout::TEMPORARY)
+            && object.modified.elapsed().is_ok_and(|age| age > TEMPORARY_LIFE)
+        {
+            self.leftovers.push(object);
+        }
+        Ok(())
+    }
+}
+
+/// One for each first two hex digits in use.
+async fn blob_shards(root: &Root) -> io::Result<Vec<String>> {
+    split(root, split(root, vec![layout::BLOBS.to_owned()]).await?).await
+}
+
+async fn repository_shards(root: &Root) -> io::Result<Vec<String>> {
+    let (mut shards, mut names) = (Vec::new(), vec![layout::REPOSITORIES.to_owned()]);
+    for _ in 0..MAX_SPLITS {
+        if shards.len() + names.len() < CONCURRENCY {
+            let contents: Vec<_>;
+            (contents, names) = split(root, names).await?.into_iter().partition(|path| path.contains("/_"));
+            shards.extend(contents);
+        }
+    }
+    Ok([shards, names].concat())
+}
+
+/// The directories in `directories`.
+async fn split(root: &Root, directories: Vec<String>) -> io::Result<Vec<String>> {
+    let open = |directory: String| async move {
+        let children = root.children(&directory).await?;
+        io::Result::Ok(children.iter().map(|child| format!("{directory}/{child}")).collect::<Vec<_>>())
+    };
+    Ok(each(directories, open).await?.concat())
+}

@@ -1,0 +1,166 @@
+//! Finds the garbage, and an order to delete it in that never leaves a name for something that is gone.
+
+use std::collections::HashSet;
+use std::io;
+
+use oci::Digest;
+
+use super::Report;
+use super::inventory::{Inventory, Repository};
+use super::outlines::Graph;
+use crate::Error;
+use crate::layout::{self, Name, Tag};
+use crate::storage::{Object, Root, each};
+
+pub struct Garbage {
+    /// A claim on this spares it.
+    pub digest: Digest,
+    pub key: String,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Link,
+    Manifest,
+    Blob { size: u64 },
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub graph: Graph,
+    /// Each is finished before the next: companions' tags, manifests from the outermost in, links, data.
+    pub stages: Vec<Vec<Garbage>>,
+    pub abandoned: Vec<Object>,
+    /// The entries that the index of referrers lacks.
+    pub missing_referrers: Vec<String>,
+    /// Counts every blob as kept until it is deleted.
+    pub report: Report,
+}
+
+pub async fn plan(root: &Root, inventory: Inventory, graph: Graph, delete_untagged: bool) -> Result<Plan, Error> {
+    let mut targets = Vec::new();
+    if delete_untagged {
+        let tags: Vec<_> = inventory
+            .repositories
+            .iter()
+            .flat_map(|(name, found)| found.tags.iter().map(|tag| name.tag(tag)))
+            .collect();
+        targets = each(tags, |key| async move { root.read_link(&key).await }).await?;
+    }
+    let mut targets = targets.into_iter();
+    let mut plan = Plan { graph, abandoned: inventory.leftovers, ..Plan::default() };
+    let (mut all_live, mut tags, mut manifests, mut links) = (HashSet::new(), Vec::new(), Vec::new(), Vec::new());
+    for (name, repository) in inventory.repositories {
+        let tagged = repository.tags.iter().zip(targets.by_ref()).filter_map(|(tag, target)| Some((tag, target?)));
+        let (companions, tagged): (Vec<_>, Vec<_>) =
+            tagged.partition(|(tag, target)| companion_of(&plan.graph, tag, target).is_some());
+        let kept = repository.revisions.iter().filter(|(_, is_fresh)| **is_fresh || !delete_untagged);
+        let fresh_layers = repository.layers.iter().filter(|(_, is_fresh)| *is_fresh).map(|(digest, _)| digest);
+        let roots = kept.map(|(digest, _)| digest).chain(fresh_layers).chain(tagged.iter().map(|(_, target)| target));
+        let mut live = HashSet::new();
+        plan.graph.mark(roots.cloned().collect(), |digest| repository.revisions.contains_key(digest), &mut live);
+        refuse_broken(root, &plan.graph, &name, &repository, &live).await?;
+
+        let garbage = |kind| move |(digest, key): (&Digest, String)| Garbage { digest: digest.clone(), key, kind };
+        let is_dead = |digest: &&Digest| !live.contains(*digest);
+        for (tag, target) in companions.iter().filter(|(_, target)| !live.contains(target)) {
+            // Pushing a companion claims its subject, whatever the new companion's own digest.
+            tags.extend(
+                companion_of(&plan.graph, tag, target).map(|subject| (subject, name.tag(tag))).map(garbage(Kind::Link)),
+            );
+        }
+        let dead_revisions = repository.revisions.keys().filter(is_dead).map(|digest| (digest, name.revision(digest)));
+        manifests.extend(dead_revisions.map(garbage(Kind::Manifest)));
+        let layers = repository
+            .layers
+            .iter()
+            .map(|(digest, _)| digest)
+            .filter(is_dead)
+            .map(|digest| (digest, name.layer(digest)));
+        let history = repository.history.iter().filter(|(_, digest)| is_dead(&digest));
+        let history = history.map(|(tag, digest)| (digest, name.tag_history(tag, digest)));
+        let referrers = repository.referrers.iter().filter(|(_, digest)| is_dead(&digest));
+        let referrers = referrers.map(|(subject, digest)| (digest, name.referrer(subject, digest)));
+        links.extend(layers.chain(history).chain(referrers).map(garbage(Kind::Link)));
+
+        plan.take_stock(&name, repository, &live);
+        all_live.extend(live);
+    }
+    let mut blobs = Vec::new();
+    for blob in inventory.blobs {
+        plan.report.blobs_kept += 1;
+        plan.report.bytes_kept += blob.size;
+        if !blob.is_fresh && !all_live.contains(&blob.digest) {
+            blobs.push(Garbage {
+                key: layout::data(&blob.digest),
+                digest: blob.digest,
+                kind: Kind::Blob { size: blob.size },
+            });
+        }
+    }
+    plan.stages = [tags].into_iter().chain(outermost_first(&plan.graph, manifests)).chain([links, blobs]).collect();
+    Ok(plan)
+}
+
+impl Plan {
+    /// Notes what of a repository needs no barrier.
+    fn take_stock(&mut self, name: &Name, repository: Repository, live: &HashSet<Digest>) {
+        self.report.repositories += u64::from(!repository.revisions.is_empty() || !repository.layers.is_empty());
+        let indexed: HashSet<_> = repository.referrers.iter().map(|(_, manifest)| manifest).collect();
+        for digest in repository.revisions.keys().filter(|digest| live.contains(digest) && !indexed.contains(digest)) {
+            let subject = self.graph.outlines.get(digest).and_then(|outline| outline.subject.as_ref());
+            self.missing_referrers.extend(subject.map(|subject| name.referrer(subject, digest)));
+        }
+        for (files, _) in repository.uploads.into_values().filter(|(_, is_fresh)| !is_fresh) {
+            self.report.uploads_deleted += 1;
+            self.abandoned.extend(files);
+        }
+    }
+}
+
+/// The image whose boot blobs `target` guards, if `tag` is there only to keep other collectors from them.
+fn companion_of<'a>(graph: &'a Graph, tag: &Tag, target: &Digest) -> Option<&'a Digest> {
+    let subject = graph.outlines.get(target)?.subject.as_ref()?;
+    (tag.as_str() == store::companion::tag(subject)).then_some(subject)
+}
+
+/// A live manifest that cannot be read may name any blob.
+async fn refuse_broken(
+    root: &Root,
+    graph: &Graph,
+    name: &Name,
+    repository: &Repository,
+    live: &HashSet<Digest>,
+) -> Result<(), Error> {
+    for (digest, fault) in &graph.broken {
+        // It may have been deleted and collected since we listed it.
+        if live.contains(digest) && repository.revisions.contains_key(digest) && exists(root, name, digest).await? {
+            return Err(Error::BrokenManifest { repository: name.to_string(), digest: digest.clone(), fault });
+        }
+    }
+    Ok(())
+}
+
+async fn exists(root: &Root, name: &Name, manifest: &Digest) -> io::Result<bool> {
+    Ok(root.stat(&name.revision(manifest)).await?.is_some())
+}
+
+/// Indexes before their entries, and subjects before their referrers, so that a manifest which still exists is whole.
+fn outermost_first(graph: &Graph, mut manifests: Vec<Garbage>) -> Vec<Vec<Garbage>> {
+    let mut stages = Vec::new();
+    // An index may list its own subject. Such a ring is broken by going by names alone, which cannot form one.
+    let mut with_referrers = true;
+    while !manifests.is_empty() {
+        let inner = manifests.iter().flat_map(|manifest| graph.successors(&manifest.digest, move |_| with_referrers));
+        let inner: HashSet<Digest> = inner.cloned().collect();
+        let outer: Vec<_>;
+        (manifests, outer) = manifests.into_iter().partition(|manifest| inner.contains(&manifest.digest));
+        if outer.is_empty() && !with_referrers {
+            stages.push(std::mem::take(&mut manifests));
+        }
+        with_referrers = !outer.is_empty();
+        stages.push(outer);
+    }
+    stages
+}

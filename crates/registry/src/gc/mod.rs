@@ -1,0 +1,92 @@
+//! Garbage collection beside running servers: list, read the manifests, mark, sweep.
+
+mod inventory;
+mod mark;
+mod outlines;
+mod sweep;
+
+use std::pin::pin;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use futures::future::{Either, select};
+use serde::Serialize;
+use tokio_util::sync::CancellationToken;
+
+use crate::barrier::Run;
+use crate::storage::{Root, each};
+use crate::{Error, layout};
+use inventory::Inventory;
+use mark::Plan;
+
+#[derive(Clone)]
+pub struct Options {
+    /// Whatever was uploaded, mounted or confirmed within this time stays.
+    pub grace: Duration,
+    /// Drops the manifests to which no tag leads.
+    pub delete_untagged: bool,
+    pub dry_run: bool,
+    /// Stops the run between two batches.
+    pub stop: CancellationToken,
+}
+
+/// In a dry run, what would be deleted.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Report {
+    pub dry_run: bool,
+    pub repositories: u64,
+    /// Counted once for each repository that held one.
+    pub manifests_deleted: u64,
+    /// The data of a manifest is a blob too.
+    pub blobs_deleted: u64,
+    pub uploads_deleted: u64,
+    pub bytes_freed: u64,
+    pub blobs_kept: u64,
+    pub bytes_kept: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Listing,
+    Reading,
+    Deleting,
+}
+
+/// Hears the phase, how many of its objects are done, and how many it has if that is known.
+pub type Progress<'a> = &'a (dyn Fn(Phase, u64, Option<u64>) + Sync);
+
+pub async fn collect(root: &Root, options: &Options, progress: Progress<'_>) -> Result<Report, Error> {
+    if root.children(layout::DISTRIBUTION).await?.is_empty() {
+        tracing::warn!("there is no registry data under {}/ in this root", layout::DISTRIBUTION);
+        return Ok(Report { dry_run: options.dry_run, ..Report::default() });
+    }
+    if options.dry_run {
+        return Ok(plan(root, options, SystemTime::now(), progress).await?.forecast());
+    }
+    let mut run = Run::begin(root).await?;
+    let outcome = async {
+        let mut plan = plan(root, options, run.started, progress).await?;
+        let report = plan.sweep(root, &mut run, &options.stop, progress).await?;
+        each(plan.missing_referrers, |key| async move { root.write(&key, Bytes::new()).await }).await?;
+        root.clear(layout::GC_CHECKPOINTS).await?;
+        Ok::<_, Error>(report)
+    };
+    let outcome = outcome.await;
+    let ended = run.end(outcome.is_ok()).await;
+    let report = outcome?;
+    ended?;
+    Ok(report)
+}
+
+async fn plan(root: &Root, options: &Options, now: SystemTime, progress: Progress<'_>) -> Result<Plan, Error> {
+    let marking = async {
+        let cutoff = now.checked_sub(options.grace).unwrap_or(SystemTime::UNIX_EPOCH);
+        let inventory = Inventory::list(root, cutoff, progress).await?;
+        let graph = outlines::read(root, &inventory, !options.dry_run, progress).await?;
+        mark::plan(root, inventory, graph, options.delete_untagged).await
+    };
+    match select(pin!(marking), pin!(options.stop.cancelled())).await {
+        Either::Left((plan, _)) => plan.map_err(|error| Error::Incomplete(Box::new(error))),
+        Either::Right(_) => Err(Error::Interrupted),
+    }
+}

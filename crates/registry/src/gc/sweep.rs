@@ -1,0 +1,64 @@
+use std::collections::HashSet;
+
+use tokio_util::sync::CancellationToken;
+
+use super::mark::{Garbage, Kind, Plan};
+use super::{Phase, Progress, Report};
+use crate::Error;
+use crate::barrier::Run;
+use crate::storage::Root;
+
+/// A push of what is in a batch waits until that is gone, and each batch costs four requests beside its deletions.
+const BATCH: usize = 4000;
+
+impl Plan {
+    pub fn forecast(mut self) -> Report {
+        self.stages.iter().flatten().for_each(|garbage| self.report.count(garbage));
+        self.report.bytes_freed += self.abandoned.iter().map(|file| file.size).sum::<u64>();
+        Report { dry_run: true, ..self.report }
+    }
+
+    pub async fn sweep(
+        &mut self,
+        root: &Root,
+        run: &mut Run,
+        stop: &CancellationToken,
+        progress: Progress<'_>,
+    ) -> Result<Report, Error> {
+        // First, while the finding that they are idle is young.
+        root.delete(self.abandoned.iter().map(|file| file.key.clone()).collect()).await?;
+        self.report.bytes_freed += self.abandoned.iter().map(|file| file.size).sum::<u64>();
+
+        let total = self.stages.iter().flatten().count() as u64;
+        let (mut spared, mut done) = (HashSet::new(), 0);
+        for batch in self.stages.iter().flat_map(|stage| stage.chunks(BATCH)) {
+            if stop.is_cancelled() {
+                return Err(Error::Interrupted);
+            }
+            let doomed: Vec<_> =
+                batch.iter().map(|garbage| &garbage.digest).filter(|digest| !spared.contains(*digest)).collect();
+            let choose = |claims| {
+                self.graph.mark(claims, |_| true, &mut spared);
+                let chosen = batch.iter().filter(|garbage| !spared.contains(&garbage.digest));
+                chosen.inspect(|garbage| self.report.count(garbage)).map(|garbage| garbage.key.clone()).collect()
+            };
+            run.delete(&doomed, choose).await?;
+            done += batch.len() as u64;
+            progress(Phase::Deleting, done, Some(total));
+        }
+        Ok(self.report.clone())
+    }
+}
+
+impl Report {
+    fn count(&mut self, deleted: &Garbage) {
+        match deleted.kind {
+            Kind::Link => {}
+            Kind::Manifest => self.manifests_deleted += 1,
+            Kind::Blob { size } => {
+                (self.blobs_deleted, self.bytes_freed) = (self.blobs_deleted + 1, self.bytes_freed + size);
+                (self.blobs_kept, self.bytes_kept) = (self.blobs_kept - 1, self.bytes_kept - size);
+            }
+        }
+    }
+}

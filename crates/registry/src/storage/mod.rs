@@ -1,0 +1,151 @@
+//! Objects by key, in a directory or in a bucket.
+
+mod bucket;
+mod directory;
+mod walk;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use oci::Digest;
+
+use crate::{Error, layout};
+
+/// How many small requests one task has in flight.
+pub const CONCURRENCY: usize = 32;
+
+pub type Body = BoxStream<'static, io::Result<Bytes>>;
+
+#[derive(Clone, Debug)]
+pub struct Object {
+    pub key: String,
+    pub size: u64,
+    pub modified: SystemTime,
+}
+
+/// Every write is atomic, durable when it returns, and seen at once by every reader and listing.
+#[async_trait]
+pub trait Storage: Send + Sync {
+    async fn stat(&self, key: &str) -> io::Result<Option<Object>>;
+
+    /// Fails with `FileTooLarge` beyond `limit`.
+    async fn read(&self, key: &str, limit: u64) -> io::Result<Option<Bytes>>;
+
+    async fn stream(&self, key: &str, range: Range<u64>) -> io::Result<Body>;
+
+    async fn write(&self, key: &str, bytes: Bytes) -> io::Result<()>;
+
+    /// Writes a key that nobody reads before this returns, so it need not be atomic.
+    async fn write_stream(&self, key: &str, body: Body) -> io::Result<()>;
+
+    /// Makes a link look newly written, and says whether it exists. It never brings a deleted one back.
+    async fn refresh(&self, key: &str) -> io::Result<bool>;
+
+    /// Writes `parts`, each a key and its size, as one object. They stay, and must never change.
+    async fn join(&self, parts: &[(String, u64)], key: &str) -> io::Result<()>;
+
+    /// Keys that are absent count as deleted.
+    async fn delete(&self, keys: Vec<String>) -> io::Result<()>;
+
+    /// All objects below a directory, in no order.
+    fn list(&self, directory: &str) -> BoxStream<'static, io::Result<Object>>;
+
+    /// The names of the directories in a directory.
+    async fn children(&self, directory: &str) -> io::Result<Vec<String>>;
+}
+
+/// A registry's data.
+#[derive(Clone)]
+pub struct Root(Arc<dyn Storage>);
+
+impl std::ops::Deref for Root {
+    type Target = dyn Storage;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.0
+    }
+}
+
+impl Root {
+    pub async fn open(location: &::bucket::Location) -> Result<Self, Error> {
+        let root = Self(match location.directory() {
+            Some(path) => Arc::new(directory::Directory::open(&path).map_err(|error| Error::file(path, error))?),
+            None => Arc::new(bucket::Bucket(location.open()?)),
+        });
+        let versions = root.children(layout::ADDITIONS).await?;
+        match versions.iter().filter_map(|name| name.strip_prefix('v')?.parse().ok()).max() {
+            Some(version) if version > layout::VERSION => Err(Error::NewerFormat(version)),
+            _ => Ok(root),
+        }
+    }
+
+    pub(crate) async fn keys(&self, directory: &str) -> io::Result<Vec<String>> {
+        self.list(directory).map_ok(|object| object.key).try_collect().await
+    }
+
+    pub(crate) async fn clear(&self, directory: &str) -> io::Result<()> {
+        self.delete(self.keys(directory).await?).await
+    }
+
+    /// The digest in a link. One that holds none fails with `InvalidData`.
+    pub(crate) async fn read_link(&self, key: &str) -> io::Result<Option<Digest>> {
+        let Some(bytes) = self.read(key, 1024).await? else { return Ok(None) };
+        let digest = String::from_utf8_lossy(&bytes).trim().parse().map(Some);
+        digest.map_err(|_| io::Error::new(io::ErrorKind::InvalidData, format!("{key:?} holds no digest")))
+    }
+
+    pub(crate) async fn write_link(&self, key: &str, digest: &Digest) -> io::Result<()> {
+        self.write(key, digest.to_string().into()).await
+    }
+
+    /// The digest under which the data of `digest` lies, if its link `key` exists.
+    ///
+    /// `distribution` keeps all data by SHA-256, and points the links of other digests at it.
+    pub(crate) async fn follow_link(&self, key: &str, digest: &Digest) -> io::Result<Option<Digest>> {
+        match digest {
+            Digest::Sha256(_) => Ok(self.stat(key).await?.map(|_| digest.clone())),
+            Digest::Sha512(_) => self.read_link(key).await,
+        }
+    }
+
+    /// The bytes of a manifest. Those that are damaged fail with `InvalidData` or `FileTooLarge`.
+    pub(crate) async fn read_manifest(&self, stored_as: &Digest) -> io::Result<Option<Bytes>> {
+        let Some(bytes) = self.read(&layout::data(stored_as), oci::MAX_MANIFEST_SIZE).await? else { return Ok(None) };
+        stored_as.verify(&bytes)?;
+        Ok(Some(bytes))
+    }
+}
+
+/// Runs `work` on each item, several at a time, and gives the results in order.
+pub async fn each<I, T, E, F>(items: impl IntoIterator<Item = I>, work: impl Fn(I) -> F) -> Result<Vec<T>, E>
+where
+    F: Future<Output = Result<T, E>>,
+{
+    let mut running = futures::stream::FuturesOrdered::new();
+    let mut results = Vec::new();
+    for item in items {
+        if running.len() == CONCURRENCY {
+            results.extend(running.next().await.transpose()?);
+        }
+        running.push_back(work(item));
+    }
+    while let Some(result) = running.next().await {
+        results.push(result?);
+    }
+    Ok(results)
+}
+
+/// Whether an error says that an object is unusable, and not that the storage failed to give it.
+pub fn is_damage(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::FileTooLarge)
+}
+
+fn about(key: &str, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{key:?}: {error}"))
+}
