@@ -4,7 +4,6 @@ mod section;
 mod text;
 
 use std::collections::BTreeMap;
-use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -27,7 +26,7 @@ keys! {
         default_image or base_rootfs: String,
         image_aliases or images: BTreeMap<String, String>,
         pull_policy: PullPolicy,
-        pull_concurrency: NonZeroUsize,
+        pull_concurrency: Count,
         upper_size_default: Size,
         kernel_path: PathBuf,
         registries: BTreeMap<String, Section<Registry>>,
@@ -44,12 +43,39 @@ keys! {
 
 /// When a registry reference is asked of its registry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(try_from = "String")]
 pub(crate) enum PullPolicy {
     #[default]
     Missing,
     Always,
     Never,
+}
+
+impl TryFrom<String> for PullPolicy {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "missing" => Ok(Self::Missing),
+            "always" => Ok(Self::Always),
+            "never" => Ok(Self::Never),
+            _ => Err(format!("{text:?} is not a pull policy: write missing, always or never")),
+        }
+    }
+}
+
+/// A number from 1 up, in quotes or not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Count(usize);
+
+impl TryFrom<String> for Count {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let count = text.parse().ok().filter(|count| *count > 0);
+        count.map(Self).ok_or_else(|| format!("{text:?} is not a whole number of 1 or more"))
+    }
 }
 
 impl Config {
@@ -70,8 +96,9 @@ impl Config {
     /// The config and its warnings, each of which starts with its line.
     fn parse(bytes: &[u8], file: &Path) -> Result<(Self, Vec<String>)> {
         let plain = serde_saphyr::options! { with_snippet: false };
-        let top: Option<Section<Self>> =
-            serde_saphyr::from_str_with_options(&text::decode(bytes)?, plain).map_err(|error| anyhow!("{error}"))?;
+        let text = text::decode(bytes)?;
+        let top: Option<Section<Self>> = serde_saphyr::from_str_with_options(&text, plain)
+            .map_err(|error| anyhow!("{error}{}", text::hint(&text).unwrap_or_default()))?;
         let (mut config, mut warnings) = top.unwrap_or_default().flatten();
         let mut paths = vec![
             &mut config.images_dir,
@@ -117,7 +144,7 @@ impl Config {
     }
 
     pub fn transfers_at_once(&self) -> usize {
-        self.pull_concurrency.map_or(3, NonZeroUsize::get)
+        self.pull_concurrency.map_or(3, |Count(count)| count)
     }
 
     pub fn remote_options(&self) -> remote::Options {

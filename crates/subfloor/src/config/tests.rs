@@ -28,6 +28,12 @@ fn reads_values_as_they_are_spelled() {
 }
 
 #[test]
+fn a_keyword_may_have_capitals_and_a_number_quotes() {
+    let config = parse("pull_policy: Always\npull_concurrency: '8'\n").unwrap().0;
+    assert_eq!((config.pull_policy, config.transfers_at_once()), (Some(PullPolicy::Always), 8));
+}
+
+#[test]
 fn reads_a_file_however_it_was_saved() {
     let marked = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
@@ -79,7 +85,8 @@ fn a_wrong_value_is_refused_with_its_line() {
     for (text, cause) in [
         ("pull_policy: sometimes", "never"),
         ("upper_size_default: big", "not a size"),
-        ("pull_concurrency: 0", "nonzero"),
+        ("pull_concurrency: 0", "1 or more"),
+        ("pull_policy:\u{a0}never", "no-break space"),
         ("images_dir: /b", "duplicate"),
     ] {
         let error = parse(format!("images_dir: /a\n{text}\n")).unwrap_err().to_string();
