@@ -89,7 +89,10 @@ impl Store {
         }
         let _delay = self.delay_prune()?;
         let _turn = Owned::take(self.tag_path(name, "lock"))?;
-        self.edit_index(|entries| entries.unname(name))?;
+        // On a full disk this is how one starts to make room, and the next prune mends the index.
+        if let Err(error) = self.edit_index(|entries| entries.unname(name)) {
+            tracing::warn!("index.json still lists {name}: {error}");
+        }
         let path = self.tag_path(name, "json");
         let removed = files::remove(&path)?;
         files::sync_parent(&path)?;

@@ -3,6 +3,7 @@
 //! Prune decides under an exclusive lock that leases and names take shared, for a moment, to change. It reads the
 //! manifests before taking the lock and frees the space after it, so others wait only for a listing and renames.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
 use std::path::PathBuf;
@@ -115,7 +116,7 @@ impl Store {
         Ok(Plan { live: live.blobs, kept_tags, pruned: Pruned { blobs, tags, ..Pruned::default() } })
     }
 
-    /// Removes names before manifests and manifests before their blobs, so that a kill leaves no half image.
+    /// Removes names, then indexes, manifests and their blobs, so that a kill leaves no half image.
     /// Gives the files that are left to delete.
     fn carry_out(&self, plan: &Plan, walk: &mut Walk) -> Result<Vec<PathBuf>, Error> {
         let is_live = |digest: &Digest| plan.live.contains(digest);
@@ -134,7 +135,10 @@ impl Store {
 
         let mut doomed = Vec::new();
         for blob in &plan.pruned.blobs {
-            doomed.push((self.try_document(&blob.digest)?.is_none(), &blob.digest));
+            // Whatever names a blob reaches more than that blob does.
+            let mut reached = Reached::default();
+            let _ = walk.any(&blob.digest, &mut reached);
+            doomed.push((Reverse(reached.blobs.len()), &blob.digest));
         }
         doomed.sort();
         let mut trash = Vec::new();

@@ -5,7 +5,7 @@ use oci::{Descriptor, Digest, Document, Index, Manifest};
 use store::Lease;
 
 use crate::Subfloor;
-use crate::source::resolve::MAX_INDEX_DEPTH;
+use crate::source::resolve::{MAX_INDEX_DEPTH, listed_as};
 use crate::source::{Downloads, Origin, Resolved};
 
 /// Far more platforms and attestations than any real index has.
@@ -84,7 +84,7 @@ impl Subfloor {
             let count = contents.manifests.len() + contents.indexes.len() + contents.absent.len();
             ensure!(count < MAX_MANIFESTS, "its index lists more than the limit of {MAX_MANIFESTS} manifests");
             match self.listed(entry, from, reach).with_context(|| format!("cannot read {}", describe(entry)))? {
-                Some(child) => self.gather(child, from, lease, reach, depth + 1, contents)?,
+                Some(child) => self.gather(listed_as(entry, child)?, from, lease, reach, depth + 1, contents)?,
                 None => contents.absent.push(entry.clone()),
             }
         }

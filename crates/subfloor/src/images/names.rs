@@ -53,4 +53,11 @@ impl Subfloor {
             None => bail!("{name} has no tag; `subfloor image prune` removes it once nothing uses it"),
         }
     }
+
+    /// Whether `image` is `document` itself, or one of its platforms.
+    fn stands_for(&self, document: &Digest, image: &Digest) -> bool {
+        document == image
+            || matches!(self.store.document(document), Ok(oci::Document::Index(index))
+                if index.manifests.iter().any(|entry| entry.digest == *image))
+    }
 }

@@ -52,7 +52,6 @@ impl Subfloor {
                 None => {}
             }
             let digest = if options.platform.is_some() { resolved.image.manifest.digest() } else { resolved.digest() };
-            // Before the import, which forgets what the reference stood for.
             let tag = options.tag.clone().map_or_else(|| self.tag_for(&reference, digest), Ok)?;
             self.make_ready(&resolved, options.want)?;
             self.store.set_tag(&tag, digest)?;
@@ -111,21 +110,14 @@ impl Subfloor {
         Ok(())
     }
 
-    /// `app` for `HOST/team/app:latest` and `app-1.2` for `HOST/team/app:1.2`. Where that tag names another image
-    /// than this reference did, the whole reference, so that no name is taken from anything.
+    /// `app` for `HOST/team/app:latest` and `app-1.2` for `HOST/team/app:1.2`. Where that tag names an image from
+    /// anywhere else, the whole reference, so that the other keeps its name.
     pub(super) fn tag_for(&self, reference: &Reference, digest: &Digest) -> Result<String> {
         let [short, long] = tags_for(reference);
         let Some(taken) = self.store.tag(&short)?.map(|tag| tag.digest) else { return Ok(short) };
-        let before = self.store.reference(&reference.to_string())?;
-        let was_ours = before.is_some_and(|before| self.stands_for(&before, &taken));
+        let is_same = |origin: &Reference| origin.with_tag("") == reference.with_tag("");
+        let was_ours = self.store.origins(&taken)?.iter().any(is_same);
         Ok(if was_ours || taken == *digest { short } else { long })
-    }
-
-    /// Whether `image` is `document` itself, or one of its platforms.
-    pub(super) fn stands_for(&self, document: &Digest, image: &Digest) -> bool {
-        document == image
-            || matches!(self.store.document(document), Ok(oci::Document::Index(index))
-                if index.manifests.iter().any(|entry| entry.digest == *image))
     }
 }
 

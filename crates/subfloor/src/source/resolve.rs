@@ -158,10 +158,16 @@ pub(crate) fn descend(
             Err(_) if platform.is_none() && images().count() == 1 => images().next().expect("there is one"),
             entry => entry?,
         };
-        document = read(entry)?;
+        document = listed_as(entry, read(entry)?)?;
         indexes.push(index);
     }
     bail!("its indexes nest deeper than the limit of {MAX_INDEX_DEPTH}")
+}
+
+/// The store keeps a manifest under its SHA-256 digest, where an index that named it otherwise would not find it.
+pub(crate) fn listed_as(entry: &Descriptor, document: Document) -> Result<Document> {
+    ensure!(entry.digest == *document.digest(), "its index names a manifest by SHA-512, which only blobs may use");
+    Ok(document)
 }
 
 /// Attestations and other attachments are never selected, not even for the platform that they state.

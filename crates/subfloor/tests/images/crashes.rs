@@ -29,23 +29,28 @@ fn survives_every_kill(before: &Cli, arguments: &[&str], least_steps: usize) {
         }
         cli
     };
+    let command = |cli: &Cli, step: usize| {
+        let mut command = cli.command(arguments);
+        command.env("LD_PRELOAD", &library).env("KILL_AT", step.to_string());
+        command
+    };
     let undisturbed = copy();
-    undisturbed.ok(arguments);
+    run(&mut command(&undisturbed, 0));
     for step in 1.. {
         let cli = copy();
-        let output =
-            cli.command(arguments).env("LD_PRELOAD", &library).env("KILL_AT", step.to_string()).output().unwrap();
+        let output = command(&cli, step).output().unwrap();
         if output.status.success() {
-            return assert!(step > least_steps, "only {step} steps were seen");
+            println!("{arguments:?} survived {} kills", step - 1);
+            return assert!(step > least_steps, "the kills did not work");
         }
         assert_eq!(output.status.signal(), Some(9), "step {step}: {output:?}");
         cli.ok(&["image", "verify"]);
         assert!(!cli.ok(&["image", "ls"]).contains("damaged"), "step {step} left half an image");
-        cli.ok(arguments);
+        run(&mut command(&cli, 0));
         assert_eq!(state(&cli), state(&undisturbed), "step {step}");
         store(&cli).prune(&store::PruneOptions::default()).unwrap();
         let is_temporary = ["-path", "*/tmp/*", "-o", "-path", "*/leases/*", "-o", "-path", "*/blobs/*/.*"];
-        assert_eq!(run(tool("find").arg(cli.store()).args(is_temporary)), "", "step {step}");
+        assert_eq!(run(tool("find").current_dir(cli.store()).args(is_temporary)), "", "step {step}");
     }
 }
 
@@ -74,8 +79,10 @@ fn a_load_may_be_killed_at_any_step() {
 fn a_build_may_be_killed_at_any_step() {
     let (cli, mut layout) = (cli(), Layout::default());
     layout.add("a", &tiny(1));
-    cli.ok(&["image", "ls"]);
-    survives_every_kill(&cli, &["image", "build", "--from", &layout.source("a"), "-t", "a"], 30);
+    // Only the magic numbers of an arm64 and an x86 kernel, since reading a real one would take most of each run.
+    fs::write(cli.path("kernel"), [&b"\x1f\x8b"[..], &[0; 0x200], b"HdrS", &[0; 1024]].concat()).unwrap();
+    let kernel = cli.path("kernel").display().to_string();
+    survives_every_kill(&cli, &["image", "build", "--from", &layout.source("a"), "-t", "a", "--kernel", &kernel], 30);
 }
 
 #[test]

@@ -32,3 +32,8 @@ ssize_t write(int fd, const void *bytes, size_t count) {
         step();
     return REAL(write)(fd, bytes, count);
 }
+
+/* A kill, unlike a power cut, loses nothing that is not synced, and hundreds of runs need not wait for the disk. */
+int fsync(int fd) {
+    return 0;
+}

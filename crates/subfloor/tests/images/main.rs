@@ -1,6 +1,7 @@
 //! The `image` commands, against skopeo, umoci and a real registry.
 
 mod archives;
+mod booting;
 mod configured;
 mod crashes;
 mod managing;

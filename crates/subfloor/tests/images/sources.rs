@@ -167,6 +167,20 @@ fn a_full_disk_is_named_and_leaves_nothing() {
 }
 
 #[test]
+fn rm_and_prune_make_room_on_a_full_disk() {
+    let (cli, mut layout) = (cli(), Layout::default());
+    layout.add("app", &ordinary(3));
+    fs::create_dir(cli.store()).unwrap();
+    let script = r#"mount -t tmpfs -o size=2m none "$SUBFLOOR_STORE"; "$0" image tag "$1" a
+        ! cat /dev/zero > "$SUBFLOOR_STORE/filler"
+        "$0" image rm a; "$0" image prune; head -c 1000000 /dev/zero > "$SUBFLOOR_STORE/room""#;
+    let mut shell = tool("unshare");
+    shell.args(["-m", "sh", "-ec", script, env!("CARGO_BIN_EXE_subfloor"), &layout.source("app")]);
+    let output = run(shell.env("SUBFLOOR_STORE", cli.store()).env("SUBFLOOR_CONFIG", "/dev/null"));
+    assert!(output.contains("Removed 4 blobs"), "{output}");
+}
+
+#[test]
 fn finds_stored_images_by_alias_tag_digest_and_prefix() {
     let (cli, mut layout) = (cli(), Layout::default());
     let digest = layout.add("app", &ImageSpec::new(vec![plain_layer()])).digest().clone();

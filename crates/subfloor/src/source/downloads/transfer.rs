@@ -45,16 +45,15 @@ impl Shared {
         let (subfloor, manifest) = (&self.subfloor, &self.manifest);
         let size = stated_size(manifest, digest);
         let Some(mut writer) = subfloor.store.blob_writer(&self.lease, digest, size)? else { return Ok(()) };
-        if size == Some(writer.position()) {
+        let size = match size {
+            None if writer.position() > 0 => subfloor.runtime().block_on(repository.blob_size(digest))?,
+            stated => stated,
+        };
+        // An earlier run may have been killed after the last byte.
+        if size.is_some_and(|size| writer.position() >= size) {
             return Ok(writer.commit()?);
         }
-        let mut body = match subfloor.runtime().block_on(repository.blob(digest, writer.position())) {
-            // With no size to go by, the earlier run may have had it all, or too much.
-            Err(error) if writer.position() > 0 && !error.is_retryable() && size.is_none() => {
-                return Ok(writer.commit()?);
-            }
-            body => body?,
-        };
+        let mut body = subfloor.runtime().block_on(repository.blob(digest, writer.position()))?;
         writer.keep_on_failure();
         download.begin(writer.follow()?, writer.position());
 
