@@ -1,5 +1,6 @@
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
@@ -19,6 +20,8 @@ pub struct Subfloor {
     pub(crate) store: Store,
     pub(crate) config: Arc<Config>,
     pub(crate) progress: Progress,
+    /// The config file that the user named, which a child process must read too.
+    pub(crate) config_file: Option<PathBuf>,
     runtime: Arc<OnceLock<Runtime>>,
     client: Arc<OnceLock<remote::Client>>,
 }
@@ -32,7 +35,26 @@ impl Subfloor {
     pub(crate) fn new(store: Option<&Path>, config: Config, progress: Progress) -> Result<Self> {
         let root = store.map_or_else(|| config.store_dir(), |dir| Ok(dir.to_owned()))?;
         let store = Store::open(&root, &config.places()).context("cannot open the store")?;
-        Ok(Self { store, config: Arc::new(config), progress, runtime: Arc::default(), client: Arc::default() })
+        Ok(Self {
+            store,
+            config: Arc::new(config),
+            progress,
+            config_file: None,
+            runtime: Arc::default(),
+            client: Arc::default(),
+        })
+    }
+
+    /// This program once more, with the same store and config.
+    pub(crate) fn own_command(&self) -> Result<Command> {
+        let program = std::env::current_exe().context("cannot find this program")?;
+        // An upgrade may have replaced it since it started.
+        let mut command = Command::new(if program.exists() { &program } else { Path::new("/proc/self/exe") });
+        command.arg("--store").arg(self.store.root());
+        if let Some(config) = &self.config_file {
+            command.arg("--config").arg(std::path::absolute(config)?);
+        }
+        Ok(command)
     }
 
     /// Started on first use, so that local commands spawn no threads.

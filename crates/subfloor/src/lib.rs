@@ -15,6 +15,7 @@ mod convert;
 mod error;
 mod handle;
 mod images;
+mod lazy;
 mod machine;
 mod output_file;
 mod progress;
@@ -25,3 +26,4 @@ mod units;
 
 pub use error::Error;
 pub use handle::Subfloor;
+pub use lazy::Disk;

@@ -51,9 +51,8 @@ impl Cache {
         }
     }
 
-    /// The bytes that chunks and copies take.
-    pub fn size(&self) -> Result<u64, Error> {
-        Ok(self.chunks_size()? + self.copies()?.iter().map(|(_, size)| size).sum::<u64>())
+    pub fn root(&self) -> &Path {
+        &self.root
     }
 
     /// Drops every chunk, and every copy that is neither being written nor one of `keep`. Disks that are open fetch

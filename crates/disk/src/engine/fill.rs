@@ -129,7 +129,9 @@ impl Part {
             }
         }
         let gather = |batch| async move {
-            while pace == Pace::Background && self.shared.last_stall.lock().unwrap().elapsed() < QUIET {
+            // Where ranges are ignored, reads wait for this very fill.
+            let gives_way = || !self.ignores_ranges() && self.shared.last_stall.lock().unwrap().elapsed() < QUIET;
+            while pace == Pace::Background && gives_way() {
                 tokio::time::sleep(QUIET / 4).await;
             }
             let (part, (sender, gathered)) = (self.clone(), tokio::sync::oneshot::channel());

@@ -60,7 +60,7 @@ impl Part {
         if self.copy.is_given() || self.ignores_ranges() {
             return;
         }
-        let ahead = readahead::after_hit(read, self.index.len(), |number| self.was_read_unforeseen(number));
+        let ahead = readahead::after_hit(&self.index, read, |number| self.was_read_unforeseen(number));
         let is_missing = |&number: &usize| !self.holds(&self.index.chunk(number)) && self.arrival(number).is_none();
         if ahead.clone().filter(is_missing).count() * 2 > ahead.len() {
             self.launch(Vec::new(), self.claim(ahead, Need::Prefetch));
@@ -71,7 +71,7 @@ impl Part {
         let numbers = self.index.covering(offset..offset + out.len() as u64);
         let mut missing: Vec<_> = self.shares(numbers.clone(), offset, out).collect();
         self.note_reads(numbers.clone());
-        let mut around = Some(readahead::after_miss(&numbers, self.index.len(), |n| self.was_read_unforeseen(n)));
+        let mut around = Some(readahead::after_miss(&self.index, &numbers, |n| self.was_read_unforeseen(n)));
         let (started, timeout) = (Instant::now(), self.shared.read_timeout);
         let mut deadline = started + timeout;
         let (mut retries, mut looks) = (Backoff::after_failure(), Backoff::between_looks());

@@ -10,6 +10,7 @@ mod transmit;
 use std::fs::{self, Permissions};
 use std::io::{self, BufReader};
 use std::net::Shutdown;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -61,6 +62,18 @@ impl Drop for Server {
 }
 
 fn listen(path: &Path) -> io::Result<UnixListener> {
+    // An address holds about a hundred bytes. Linux has a short name for any open directory.
+    if let (Some(directory), Some(name), Err(_)) =
+        (path.parent(), path.file_name(), std::os::unix::net::SocketAddr::from_pathname(path))
+        && cfg!(target_os = "linux")
+    {
+        let directory = fs::File::open(directory)?;
+        return bind(&Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name));
+    }
+    bind(path)
+}
+
+fn bind(path: &Path) -> io::Result<UnixListener> {
     if let Ok(existing) = path.symlink_metadata() {
         if !existing.file_type().is_socket() {
             return Err(io::Error::other("it exists, and is not a socket"));

@@ -55,7 +55,7 @@ async fn the_least_recently_used_chunks_make_way() {
     for seed in 2..10 {
         let cold = sharing(seed, MIB);
         cold.check_all(&cold.open()).await;
-        assert!(hot.cache().size().unwrap() <= hot.limit);
+        assert!(hot.cache_size() <= hot.limit);
         // The clock of a file is coarse.
         for file in hot.cache_files("data").iter().map(|path| File::open(path).unwrap()) {
             let used: SystemTime = file.metadata().unwrap().modified().unwrap();
@@ -66,7 +66,7 @@ async fn the_least_recently_used_chunks_make_way() {
     assert_eq!(hot.server.sent(), hot.index.chunks_end());
     let large = sharing(10, 12 * MIB);
     large.check_all(&large.open()).await;
-    assert!(hot.cache().size().unwrap() <= hot.limit);
+    assert!(hot.cache_size() <= hot.limit);
 }
 
 #[tokio::test]
@@ -74,9 +74,9 @@ async fn a_reader_outlives_a_prune_and_the_loss_of_the_directory() {
     let world = World::new(MIB);
     let disk = world.open();
     world.check_all(&disk).await;
-    let size = world.cache().size().unwrap();
+    let size = world.cache_size();
     assert_eq!([true, false].map(|dry_run| world.cache().prune(&[], dry_run).unwrap()), [size; 2]);
-    assert_eq!(world.cache().size().unwrap(), 0);
+    assert_eq!(world.cache_size(), 0);
     world.check_all(&disk).await;
     fs::remove_dir_all(world.directory.path()).unwrap();
     world.check_all(&disk).await;

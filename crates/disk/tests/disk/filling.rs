@@ -23,7 +23,7 @@ async fn a_fill_fetches_only_what_is_not_held_and_then_needs_no_network() {
     world.cache().prune(std::slice::from_ref(&world.name), false).unwrap();
     world.check_all(&world.open()).await;
     world.cache().prune(&[], false).unwrap();
-    assert_eq!(world.cache().size().unwrap(), 0);
+    assert_eq!(world.cache_size(), 0);
 }
 
 #[tokio::test]

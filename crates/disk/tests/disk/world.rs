@@ -122,6 +122,10 @@ impl World {
         Cache::open(self.directory.path(), self.limit).unwrap()
     }
 
+    pub fn cache_size(&self) -> u64 {
+        self.cache().prune(&[], true).unwrap()
+    }
+
     pub fn blob(&self) -> Blob {
         let (name, index) = (self.name.clone(), self.index.clone());
         Blob { name, index, origin: self.server.clone(), local: None, boot_set: None }

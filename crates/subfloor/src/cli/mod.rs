@@ -1,5 +1,6 @@
 //! The command line. Each command parses, calls one method of [`Subfloor`], and prints.
 
+mod disk;
 mod image;
 mod instance;
 mod log;
@@ -55,6 +56,9 @@ enum Command {
     /// Build, ship and manage images
     #[command(subcommand)]
     Image(image::Command),
+    /// Serve root disks to any VMM
+    #[command(subcommand)]
+    Disk(disk::Command),
     /// Check this host, and see and reclaim space
     #[command(subcommand)]
     System(system::Command),
@@ -73,6 +77,7 @@ impl Command {
             Self::Instance(command) => command.run(context),
             Self::Snapshot(command) => command.run(context).map(done),
             Self::Image(command) => command.run(context).map(done),
+            Self::Disk(command) => command.run(context),
             Self::System(command) => command.run(context).map(done),
             Self::PullImages => image::pull::configured(context).map(done),
             Self::Registry(command) => command.run(context).map(done),
@@ -90,7 +95,9 @@ impl Context {
     /// Reads the config and opens the store.
     fn open(&self) -> Result<Subfloor> {
         let config = Config::load(self.globals.config.as_deref())?;
-        Subfloor::new(self.globals.store.as_deref(), config, self.progress.clone())
+        let mut subfloor = Subfloor::new(self.globals.store.as_deref(), config, self.progress.clone())?;
+        subfloor.config_file = self.globals.config.clone();
+        Ok(subfloor)
     }
 }
 

@@ -4,6 +4,7 @@ use anyhow::{Context as _, Result};
 
 use super::Context;
 use crate::convert::KernelOptions;
+use crate::lazy::LazyOptions;
 use crate::machine::RunOptions;
 
 /// What Docker exits with when the failure is its own, not the command's.
@@ -13,6 +14,8 @@ const OUR_FAILURE: u8 = 125;
 pub struct Args {
     /// The image
     image: String,
+    #[command(flatten)]
+    lazy: LazyOptions,
     #[command(flatten)]
     options: RunOptions,
     #[command(flatten)]
@@ -25,7 +28,7 @@ impl Args {
             let subfloor = context.open()?;
             self.options.vm.check()?;
             let resolved = subfloor.resolve(&self.image)?;
-            let boot = || subfloor.run(&subfloor.bootable(&resolved, &self.kernel)?, &self.options);
+            let boot = || subfloor.run(&subfloor.bootable_with(&resolved, &self.kernel, self.lazy)?, &self.options);
             boot().with_context(|| format!("cannot run {}", self.image))
         };
         exit_with(context, run())

@@ -11,7 +11,7 @@ use crate::units::{Duration, Size, count};
 pub enum Command {
     /// Show the space that images, instances and snapshots take
     Df,
-    /// Remove what crashes and failed boots have left. Never an instance, a snapshot or an image
+    /// Remove cached chunks, and what crashes and failed boots have left. Never an instance, a snapshot or an image
     Prune {
         /// Remove the logs of failed boots that are older than this
         #[arg(long, value_name = "DURATION", default_value = "7d")]
@@ -55,7 +55,12 @@ fn df(context: &Context) -> Result<()> {
 }
 
 fn prune(context: &Context, log_age: Duration, dry_run: bool) -> Result<()> {
-    let removed = vm::leftovers::prune(&context.open()?.store, log_age.0, dry_run)?;
+    let subfloor = context.open()?;
+    let mut removed = vm::leftovers::prune(&subfloor.store, log_age.0, dry_run)?;
+    if let physical_size @ 1.. = subfloor.prune_chunk_cache(dry_run)? {
+        let path = subfloor.chunk_cache()?.root().to_owned();
+        removed.push(vm::leftovers::Leftover { kind: "chunk_cache", path, physical_size });
+    }
     let freed: u64 = removed.iter().map(|leftover| leftover.physical_size).sum();
     context.report(&json!({ "dry_run": dry_run, "removed": removed, "freed_size": freed }), || {
         let rows = removed.iter().map(|it| [it.kind.replace('_', " "), it.path.display().to_string()]);

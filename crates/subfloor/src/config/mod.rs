@@ -11,7 +11,8 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use self::section::{Section, keys};
-use crate::units::Size;
+use crate::lazy::PullMode;
+use crate::units::{Duration, Size};
 
 /// The tag that `pull-images` gives the default image, as Shed does.
 pub(crate) const DEFAULT_IMAGE_TAG: &str = "_base";
@@ -27,6 +28,9 @@ keys! {
         image_aliases or images: BTreeMap<String, String>,
         pull_policy: PullPolicy,
         pull_concurrency: Count,
+        pull_mode: PullMode,
+        chunk_cache_size: Size,
+        lazy_read_timeout: Duration,
         upper_size_default: Size,
         kernel_path: PathBuf,
         registries: BTreeMap<String, Section<Registry>>,

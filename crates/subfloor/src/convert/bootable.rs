@@ -6,9 +6,9 @@ use store::Lease;
 
 use super::kernel::{KernelBlobs, KernelOptions};
 use super::recorded;
-use super::root_disk::INDEX_ANNOTATION;
 use crate::Subfloor;
 use crate::images::{Want, is_bootable};
+use crate::lazy::Form;
 use crate::source::Resolved;
 
 /// An image in the store, with all that a boot needs.
@@ -72,10 +72,7 @@ impl Subfloor {
 
     /// Stores `manifest`, which has the layers of `resolved` and whose boot blobs are in the store.
     pub(crate) fn put_bootable(&self, resolved: &Resolved, manifest: Manifest) -> Result<Bootable> {
-        for origin in resolved.repositories().iter().rev() {
-            self.store.add_origin(manifest.digest(), origin)?;
-        }
-        self.store.put_manifest(&resolved.lease, &manifest)?;
+        self.put_derived(resolved, &manifest)?;
         self.if_whole(resolved, &manifest).context("a boot blob has gone from the store; try again")
     }
 
@@ -113,13 +110,13 @@ impl Subfloor {
         }
 
         let mut annotations = self.lasting_annotations(resolved, is_same_disk);
-        let index = annotated(INDEX_ANNOTATION).map_or_else(|| self.index_of(lease, &disk), Ok)?;
+        let index = annotated(Form::EROFS.index).map_or_else(|| self.index_of(lease, &disk), Ok)?;
         let size = self.store.blob_size(&disk).context("the root disk has gone from the store; try again")?;
         let added = [
             (annotation::KERNEL, blobs.kernel.to_string()),
             (annotation::INITRD, blobs.initrd.to_string()),
             (annotation::EROFS, disk.to_string()),
-            (INDEX_ANNOTATION, index.to_string()),
+            (Form::EROFS.index, index.to_string()),
             (annotation::LOGICAL_SIZE, size.to_string()),
             (annotation::SCHEMA_VERSION, "1".to_owned()),
             (annotation::BUILT_FOR, source.config.digest.to_string()),

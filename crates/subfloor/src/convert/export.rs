@@ -28,6 +28,9 @@ impl Subfloor {
         let export = || {
             let output = OutputFile::seekable(path, self.store.scratch_dir())?;
             while_flushing(output.file(), || match format {
+                Format::Erofs if self.has_only_chunked_form(&resolved.image.manifest) => {
+                    self.unpack_chunked(resolved, output.file())
+                }
                 Format::Erofs => self.export_erofs(&resolved.image, output.file(), output.directory()),
                 Format::Ext4 { size } => self.export_ext4(&resolved.image, output.file(), output.directory(), size),
             })?;

@@ -12,9 +12,6 @@ use super::{record_key, recorded, threads};
 use crate::Subfloor;
 use crate::source::Resolved;
 
-/// Names the chunk index of the EROFS.
-pub(crate) const INDEX_ANNOTATION: &str = "io.subfloor.rootfs.erofs.index.digest";
-
 impl Subfloor {
     /// The digest of the EROFS that the image's layers give. Layers in a registry are converted as they arrive.
     pub(crate) fn root_disk(&self, resolved: &Resolved) -> Result<Digest> {

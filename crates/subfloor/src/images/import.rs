@@ -9,6 +9,7 @@ use oci::{BlobSource, Digest, Document, Index, Manifest, Reference};
 use super::parallel::in_parallel;
 use super::{is_bootable, role_of, stated_size};
 use crate::Subfloor;
+use crate::lazy::{Form, blobs_to_boot};
 use crate::source::{Origin, Resolved};
 
 /// Which blobs to bring, beside the manifest and the config.
@@ -32,7 +33,7 @@ impl Subfloor {
         let is_warm = is_bootable(manifest)
             && store.has_blob(manifest.digest())
             && store.has_blob(resolved.digest())
-            && manifest.annotated_blobs().all(|(_, blob)| store.has_blob(&blob))
+            && blobs_to_boot(manifest).all(|blob| store.has_blob(&blob))
             && resolved.reference.as_ref().is_none_or(is_remembered);
         if is_warm { Ok(()) } else { self.import_with(resolved, Want::Boot) }
     }
@@ -57,7 +58,14 @@ impl Subfloor {
     }
 
     pub(crate) fn import_blobs(&self, from: &Origin, lease: &store::Lease, image: &Manifest, want: Want) -> Result<()> {
-        let boot_blobs = || image.annotated_blobs().map(|(_, digest)| digest).filter(|_| want != Want::Nothing);
+        let mut boot_blobs: Vec<_> = match want {
+            Want::Nothing => Vec::new(),
+            Want::Boot => blobs_to_boot(image).collect(),
+            Want::Layers => image.annotated_blobs().map(|(_, digest)| digest).collect(),
+        };
+        // The chunked form comes last, since its index tells which chunks are here already.
+        let chunked = image.annotated_blob(Form::CHUNKED.blob).ok().flatten().filter(|blob| boot_blobs.contains(blob));
+        boot_blobs.retain(|blob| Some(blob) != chunked.as_ref());
         let layers = || image.layers.iter().map(|layer| layer.digest.clone());
         let bring = |digest: &Digest| {
             let brought = self.import_blob(from, lease, image, digest);
@@ -69,14 +77,20 @@ impl Subfloor {
         };
         let needs_layers = AtomicBool::new(want == Want::Layers || want == Want::Boot && !is_bootable(image));
         bring(&image.config.digest)?;
-        from.start(boot_blobs().chain(layers().filter(|_| needs_layers.load(Ordering::Relaxed))));
-        bring_absent(boot_blobs().collect(), &|blob| match bring(blob) {
+        from.start(boot_blobs.iter().cloned().chain(layers().filter(|_| needs_layers.load(Ordering::Relaxed))));
+        let bring_or_rebuild = |blob: &Digest| match bring(blob) {
             Err(error) if is_missing(&error) => {
                 needs_layers.store(true, Ordering::Relaxed);
                 Ok(())
             }
             brought => brought,
-        })?;
+        };
+        bring_absent(boot_blobs, &bring_or_rebuild)?;
+        if let Some(chunked) = chunked
+            && !self.pull_chunked(image, from.repositories(), lease)?
+        {
+            bring_or_rebuild(&chunked)?;
+        }
         if needs_layers.into_inner() { bring_absent(layers().collect(), &bring) } else { Ok(()) }
     }
 

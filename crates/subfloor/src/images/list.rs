@@ -157,7 +157,7 @@ impl Subfloor {
     pub(super) fn content_of(&self, manifest: &Manifest) -> Content {
         let is_held =
             |key| manifest.annotated_blob(key).is_ok_and(|blob| blob.is_none_or(|it| self.store.has_blob(&it)));
-        let is_held_disk = is_bootable(manifest) && is_held(annotation::EROFS);
+        let is_held_disk = is_bootable(manifest) && !self.is_streamed(manifest);
         if manifest.layers.iter().all(|layer| self.store.has_blob(&layer.digest)) {
             Content::Full
         } else if is_held_disk && is_held(annotation::KERNEL) && is_held(annotation::INITRD) {

@@ -16,7 +16,7 @@ mod verify;
 use chrono::{DateTime, Utc};
 use oci::{Descriptor, Digest, Manifest, annotation};
 
-pub(crate) use self::import::Want;
+pub(crate) use self::import::{Want, is_missing};
 pub(crate) use self::inspect::{Details, Step};
 pub(crate) use self::list::{Content, Summary};
 pub(crate) use self::pull::{PullOptions, Pulled};

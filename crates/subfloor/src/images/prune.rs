@@ -32,9 +32,10 @@ impl Subfloor {
             }
             other => anyhow!(other).context("cannot prune"),
         })?;
+        let cache_bytes = if all { self.prune_chunk_cache(dry_run)? } else { 0 };
         Ok(Pruned {
             dry_run,
-            freed_bytes: pruned.blobs.iter().map(|blob| blob.size).sum::<u64>() + pruned.temporary_bytes,
+            freed_bytes: pruned.blobs.iter().map(|blob| blob.size).sum::<u64>() + pruned.temporary_bytes + cache_bytes,
             tags: pruned.tags,
             blobs: pruned.blobs.into_iter().map(|blob| blob.digest).collect(),
             temporary_files: pruned.temporary_files,

@@ -4,9 +4,10 @@ use anyhow::{Context, Result, bail, ensure};
 use oci::{Digest, Platform, Reference};
 use serde::Serialize;
 
-use super::{Want, is_bootable};
+use super::{Content, Want, is_bootable};
 use crate::config::PullPolicy;
 use crate::convert::KernelOptions;
+use crate::lazy::{LazyOptions, PullMode, blobs_to_boot};
 use crate::source::{Name, Origin, Resolved};
 use crate::{Error, Subfloor};
 
@@ -17,6 +18,7 @@ pub(crate) struct PullOptions {
     /// With it, the tag names that platform's manifest and not the index.
     pub platform: Option<Platform>,
     pub want: Want,
+    pub lazy: LazyOptions,
 }
 
 #[derive(Debug, Serialize)]
@@ -32,7 +34,7 @@ impl Subfloor {
     /// The image is tagged as by `subfloor image pull`, and stays until that tag is removed. Credentials and proxies
     /// are those that Docker and Podman would use.
     pub fn pull(&self, reference: &str) -> Result<String, Error> {
-        let options = PullOptions { tag: None, platform: None, want: Want::Boot };
+        let options = PullOptions { tag: None, platform: None, want: Want::Boot, lazy: LazyOptions::default() };
         self.pull_with(reference, &options).map(|pulled| pulled.digest.to_string()).map_err(Error)
     }
 
@@ -53,7 +55,7 @@ impl Subfloor {
             }
             let digest = if options.platform.is_some() { resolved.image.manifest.digest() } else { resolved.digest() };
             let tag = options.tag.clone().map_or_else(|| self.tag_for(&reference, digest), Ok)?;
-            self.make_ready(&resolved, options.want)?;
+            self.make_ready(&resolved, options.want, options.lazy)?;
             self.store.set_tag(&tag, digest)?;
             Ok(Pulled { reference: reference.to_string(), tag, digest: digest.clone() })
         };
@@ -69,27 +71,37 @@ impl Subfloor {
             Ok(held) if !is_reference => held,
             Ok(held) if self.config.pull_policy != Some(PullPolicy::Always) && self.is_ready(&held) => held,
             Err(error) if !is_reference => return Err(error),
-            _ => return self.pull_with(alias, &PullOptions { tag: Some(tag), platform: None, want: Want::Boot }),
+            _ => {
+                return self.pull_with(
+                    alias,
+                    &PullOptions { tag: Some(tag), platform: None, want: Want::Boot, lazy: LazyOptions::default() },
+                );
+            }
         };
-        self.make_ready(&resolved, Want::Boot)?;
+        self.make_ready(&resolved, Want::Boot, LazyOptions::default())?;
         self.store.set_tag(&tag, resolved.digest())?;
         Ok(Pulled { reference: image.to_owned(), tag, digest: resolved.digest().clone() })
     }
 
     /// Whether nothing of a pull is left to fetch.
     fn is_ready(&self, resolved: &Resolved) -> bool {
-        resolved.require_host_platform().is_ok() && self.content_of(&resolved.image.manifest).is_local()
+        let content = self.content_of(&resolved.image.manifest);
+        let stays_lazy = content == Content::Lazy && self.config.pull_mode == Some(PullMode::Lazy);
+        resolved.require_host_platform().is_ok() && (content.is_local() || stays_lazy)
     }
 
     /// Imports the image, and writes its root disk if it brings none.
-    fn make_ready(&self, resolved: &Resolved, want: Want) -> Result<()> {
+    fn make_ready(&self, resolved: &Resolved, want: Want, lazy: LazyOptions) -> Result<()> {
         let manifest = &resolved.image.manifest;
+        if want == Want::Boot && self.pull_lazily(resolved, lazy)? {
+            return Ok(());
+        }
         if resolved.require_host_platform().is_err() {
             return self.import_with(resolved, want);
         }
         if is_bootable(manifest) {
             self.import_with(resolved, want)?;
-            let lacks_boot_blobs = manifest.annotated_blobs().any(|(_, blob)| !self.store.has_blob(&blob));
+            let lacks_boot_blobs = blobs_to_boot(manifest).any(|blob| !self.store.has_blob(&blob));
             if want != Want::Nothing
                 && lacks_boot_blobs
                 && let Err(error) = self.bootable(resolved, &KernelOptions::default())

@@ -16,6 +16,9 @@ use crate::Subfloor;
 pub(crate) struct Verified {
     pub blobs: usize,
     pub size_bytes: u64,
+    pub cached_chunks: u64,
+    /// They have been dropped, and will be fetched again, so they are no problem.
+    pub damaged_chunks: u64,
     pub problems: Vec<Problem>,
 }
 
@@ -67,7 +70,14 @@ impl Subfloor {
             }
             problems.push(Problem { affects: affected(&digest), digest: Some(digest), message });
         }
-        Ok(Verified { blobs: blobs.len(), size_bytes: blobs.iter().map(|blob| blob.size).sum(), problems })
+        let cache = if names.is_empty() { self.chunk_cache()?.verify()? } else { disk::Checked::default() };
+        Ok(Verified {
+            cached_chunks: cache.chunks,
+            damaged_chunks: cache.damaged,
+            blobs: blobs.len(),
+            size_bytes: blobs.iter().map(|blob| blob.size).sum(),
+            problems,
+        })
     }
 
     fn roots(&self, problems: &mut Vec<Problem>) -> Result<Roots> {

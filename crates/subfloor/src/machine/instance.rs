@@ -13,6 +13,7 @@ use vm::{Init, Spec};
 use super::{CommandOptions, VmOptions, with_log};
 use crate::Subfloor;
 use crate::convert::{Bootable, KernelOptions};
+use crate::lazy::{Attach, Streaming};
 
 pub(crate) enum Source {
     /// Without a name, the config's default.
@@ -23,6 +24,7 @@ pub(crate) enum Source {
 pub(crate) struct NewInstance {
     pub name: String,
     pub source: Source,
+    pub streaming: Streaming,
     pub vm: VmOptions,
     pub kernel: KernelOptions,
 }
@@ -44,7 +46,9 @@ impl Subfloor {
                 (self.open_stored(&snapshot.lower_digest, None)?, snapshot.source_image.clone(), Some(snapshot))
             }
         };
-        let image = self.bootable(&resolved, &new.kernel)?;
+        let inherited = snapshot.as_ref().map(|snapshot| Streaming::recorded(&snapshot.inherited()));
+        let streaming = new.streaming.or(inherited.unwrap_or_default());
+        let image = self.bootable_with(&resolved, &new.kernel, streaming.lazy)?;
         let machine = new.vm.machine(&self.launcher(new.vm.kind(), &image)?.accel);
         let mut metadata = Metadata::new(image.manifest.digest().clone(), image_name, new.vm.kind(), machine);
         let contents = match snapshot {
@@ -54,6 +58,7 @@ impl Subfloor {
             }
             None => Contents::Empty { size: self.upper_size(&new.vm) },
         };
+        streaming.record(self.is_streamed(&image.manifest), &mut metadata.other);
 
         let (mut instance, claim) = Instance::create(&self.store, &new.name, metadata, contents)?;
         let Err(error) = instance.start(claim, supervisor) else { return Ok(instance) };
@@ -78,22 +83,27 @@ impl Subfloor {
         let mut supervisor = Supervisor::new(&self.store, name)?;
         let instance = &supervisor.instance;
         let image = self.image_of(instance)?;
+        let (store, own_name) = (self.store.clone(), name.to_owned());
+        let vmm_pid = Box::new(move || Instance::open(&store, &own_name).ok()?.pid());
+        let root =
+            self.attach_root(&image.manifest, Attach { vmm: vmm_of(instance), instance: Some(instance), vmm_pid })?;
         let spec = Spec {
             hostname: name.to_owned(),
             machine_id: instance.metadata.machine_id().to_owned(),
             init: Init::ImageIfAny,
             lasting: true,
-            media: self.boot_media(&image),
+            media: self.boot_media(&image, root.lower()),
             upper: instance.upper().to_owned(),
             machine: instance.metadata.machine(),
         };
         let launcher = Launcher::new(&self.store, vmm_of(instance), &spec.media.kernel)?;
-        Ok(supervisor.run(&self.store, &launcher, &spec)?)
+        root.explain(supervisor.run(&self.store, &launcher, &spec).map_err(Into::into))
     }
 
     fn image_of(&self, instance: &Instance) -> Result<Bootable> {
         let digest = &instance.metadata.lower_digest;
-        let open = || self.bootable(&self.open_stored(digest, None)?, &KernelOptions::default());
+        let lazy = Streaming::recorded(&instance.metadata.other).lazy;
+        let open = || self.bootable_with(&self.open_stored(digest, None)?, &KernelOptions::default(), lazy);
         open().with_context(|| format!("cannot open its image {digest}"))
     }
 

@@ -89,11 +89,11 @@ impl Subfloor {
     }
 
     /// The blobs of `image`, as a VMM takes them.
-    fn boot_media(&self, image: &Bootable) -> vm::Media {
+    pub(crate) fn boot_media(&self, image: &Bootable, lower: vm::Lower) -> vm::Media {
         vm::Media {
             kernel: self.store.blob_path(&image.kernel),
             initramfs: self.store.blob_path(&image.initrd),
-            lower: vm::Lower::File(self.store.blob_path(&image.erofs)),
+            lower,
             layers: 0,
         }
     }

@@ -1,6 +1,7 @@
 //! A guest that lasts for one command.
 
 use std::ffi::OsString;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -10,6 +11,7 @@ use vm::{Init, Log, Spec, Vm, WorkDir};
 use super::{CommandOptions, VmOptions, command, with_log};
 use crate::Subfloor;
 use crate::convert::Bootable;
+use crate::lazy::Attach;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub(crate) struct RunOptions {
@@ -28,14 +30,32 @@ pub(crate) struct RunOptions {
     pub vm: VmOptions,
 }
 
+impl RunOptions {
+    /// Whether the guest starts the image's init.
+    pub fn boots(&self, image: &oci::RunConfig) -> Result<bool> {
+        Ok(command::plan(image, self.entrypoint.as_ref(), &self.command, self.boot)?.0)
+    }
+}
+
 impl Subfloor {
     /// Returns the command's exit status.
     pub(crate) fn run(&self, image: &Bootable, options: &RunOptions) -> Result<u8> {
-        self.run_on(image, self.boot_media(image), options)
+        let pid = Arc::<OnceLock<u32>>::default();
+        let vmm = pid.clone();
+        let attach = Attach { vmm: options.vm.kind(), instance: None, vmm_pid: Box::new(move || vmm.get().copied()) };
+        let root = self.attach_root(&image.manifest, attach)?;
+        let started = |vm: &Vm| _ = pid.set(vm.pid());
+        root.explain(self.run_on(image, self.boot_media(image, root.lower()), options, started))
     }
 
     /// Like [`Self::run`], on disks that the caller provides.
-    pub(crate) fn run_on(&self, image: &Bootable, media: vm::Media, options: &RunOptions) -> Result<u8> {
+    pub(crate) fn run_on(
+        &self,
+        image: &Bootable,
+        media: vm::Media,
+        options: &RunOptions,
+        started: impl FnOnce(&Vm),
+    ) -> Result<u8> {
         let config = &image.config.run;
         let (boot, argv) = command::plan(config, options.entrypoint.as_ref(), &options.command, options.boot)?;
         let command = (!argv.is_empty()).then(|| options.how.exec(config, argv));
@@ -56,6 +76,7 @@ impl Subfloor {
         vm::upper::create_throwaway(&spec.upper, self.upper_size(&options.vm))?;
         let log = Log::open(&directory.path().join("console.log"))?;
         let vm = Vm::start(&self.store, &launcher, &spec, &log, None)?;
+        started(&vm);
         let outcome = see_through(&vm, command.as_ref(), &signals);
         drop(vm);
         match outcome {

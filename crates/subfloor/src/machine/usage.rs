@@ -83,6 +83,7 @@ impl Subfloor {
         let snapshots: Vec<_> = snapshots.iter().map(|it| Named { name: it.name.clone(), usage: it.usage() }).collect();
         let mut totals = BTreeMap::from(vm::leftovers::usage(store));
         totals.extend([
+            ("chunk_cache", Usage::of(self.chunk_cache()?.root())),
             ("images", sum(&mut users.keys().copied())),
             ("unnamed_blobs", sum(&mut blobs.keys().filter(|blob| !users.contains_key(blob)))),
             ("instances", instances.iter().map(|instance| instance.usage).sum()),

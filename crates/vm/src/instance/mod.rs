@@ -170,6 +170,10 @@ impl Instance {
         &self.name
     }
 
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
     pub fn upper(&self) -> &Path {
         &self.upper
     }

@@ -11,6 +11,9 @@ pub struct Args {
     /// The name of the result
     #[arg(short, long)]
     tag: String,
+    /// Add the chunked form of the root disk, which streams best and shares files with other images
+    #[arg(long)]
+    chunked: bool,
     #[command(flatten)]
     kernel: KernelOptions,
 }
@@ -34,6 +37,7 @@ impl Args {
         let name = from.or(from_oci_archive.map(|file| format!("oci-archive:{file}"))).expect("clap requires a source");
         let resolved = subfloor.resolve(&name)?;
         let manifest = subfloor.build(&resolved, &self.kernel)?;
+        let manifest = if self.chunked { subfloor.add_chunked_form(&resolved, manifest)? } else { manifest };
         let built = subfloor.put_bootable(&resolved, manifest)?;
         let digest = built.manifest.digest();
         subfloor.store.set_tag(&self.tag, digest)?;

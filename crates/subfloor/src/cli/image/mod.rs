@@ -6,6 +6,7 @@ mod history;
 mod inspect;
 mod load;
 mod ls;
+mod profile;
 mod prune;
 pub mod pull;
 mod push;
@@ -25,6 +26,8 @@ pub enum Command {
     Build(build::Args),
     /// Write an image's root filesystem to a file, for any VMM
     Export(export::Args),
+    /// Record what a boot or a command reads, so that a lazy start fetches it at once
+    Profile(Box<profile::Args>),
     /// Fetch an image from a registry, ready to boot
     Pull(pull::Args),
     /// Send an image to a registry
@@ -54,6 +57,7 @@ impl Command {
         match self {
             Self::Build(args) => args.run(context),
             Self::Export(args) => args.run(context),
+            Self::Profile(args) => args.run(context),
             Self::Pull(args) => args.run(context),
             Self::Push(args) => args.run(context),
             Self::Save(args) => args.run(context),

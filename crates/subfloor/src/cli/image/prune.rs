@@ -6,7 +6,7 @@ use crate::units::{Size, count};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Keep only the images of instances and snapshots, and remove the other tags
+    /// Keep only the images of instances and snapshots, and remove the other tags and cached chunks
     #[arg(short, long)]
     all: bool,
     /// Say what would go, and delete nothing

@@ -4,6 +4,7 @@ use oci::Platform;
 use crate::cli::Context;
 use crate::cli::output::lines;
 use crate::images::{PullOptions, Pulled, Want};
+use crate::lazy::LazyOptions;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -17,14 +18,16 @@ pub struct Args {
     #[arg(long, value_name = "OS/ARCH")]
     platform: Option<Platform>,
     /// Fetch a bootable image's layers too, which a boot does not need
-    #[arg(long)]
+    #[arg(long, conflicts_with = "lazy")]
     with_layers: bool,
+    #[command(flatten)]
+    lazy: LazyOptions,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         let want = if self.with_layers { Want::Layers } else { Want::Boot };
-        let options = PullOptions { tag: self.tag, platform: self.platform, want };
+        let options = PullOptions { tag: self.tag, platform: self.platform, want, lazy: self.lazy };
         let pulled = context.open()?.pull_with(&self.reference, &options)?;
         context.report(&pulled, || describe(&pulled))
     }

@@ -22,7 +22,12 @@ impl Args {
                 [] => problem.message.clone(),
                 affects => format!("{} (affects {})", problem.message, affects.join(", ")),
             });
-            format!("{problems}Checked {} ({})", count(verified.blobs, "blob"), Size(verified.size_bytes))
+            let cache = match (count(verified.cached_chunks, "cached chunk"), verified.damaged_chunks) {
+                _ if verified.cached_chunks == 0 => String::new(),
+                (chunks, 0) => format!(" and {chunks}"),
+                (chunks, damaged) => format!(" and {chunks}; dropped {}", count(damaged, "damaged chunk")),
+            };
+            format!("{problems}Checked {} ({}){cache}", count(verified.blobs, "blob"), Size(verified.size_bytes))
         })?;
         let first = if self.repair { "" } else { "`subfloor image verify --repair` removes damaged blobs; then " };
         let found = count(verified.problems.len(), "problem");

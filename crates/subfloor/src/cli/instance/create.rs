@@ -3,6 +3,7 @@ use anyhow::{Context as _, Result};
 use super::ls::Summary;
 use crate::cli::Context;
 use crate::convert::KernelOptions;
+use crate::lazy::Streaming;
 use crate::machine::{NewInstance, Source, VmOptions};
 
 #[derive(clap::Args)]
@@ -16,6 +17,8 @@ pub struct Args {
     #[arg(long, value_name = "SNAPSHOT", conflicts_with = "image")]
     from_snapshot: Option<String>,
     #[command(flatten)]
+    streaming: Streaming,
+    #[command(flatten)]
     vm: VmOptions,
     #[command(flatten)]
     kernel: KernelOptions,
@@ -23,11 +26,16 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let Self { name, image, from_snapshot, vm, kernel } = self;
+        let Self { name, image, from_snapshot, streaming, vm, kernel } = self;
         let subfloor = context.open()?;
-        let supervisor = context.supervisor(&subfloor.store, &name)?;
-        let new =
-            NewInstance { name, source: from_snapshot.map_or(Source::Image(image), Source::Snapshot), vm, kernel };
+        let supervisor = super::supervisor(&subfloor, &name)?;
+        let new = NewInstance {
+            name,
+            source: from_snapshot.map_or(Source::Image(image), Source::Snapshot),
+            streaming,
+            vm,
+            kernel,
+        };
         let instance =
             subfloor.create_instance(&new, supervisor).with_context(|| format!("cannot create {}", new.name))?;
         context.report(&Summary::of(&instance), String::new)

@@ -15,6 +15,7 @@ use vm::instance::{Instance, Supervisor};
 use self::ls::Summary;
 use super::Context;
 use super::output::confirm;
+use crate::Subfloor;
 use crate::machine::CommandOptions;
 use crate::units::Duration;
 
@@ -90,17 +91,12 @@ impl Context {
     fn instance(&self, name: &str) -> Result<Instance> {
         Ok(Instance::open(&self.open()?.store, name)?)
     }
+}
 
-    /// This program once more, with the same store and config, to supervise `name`.
-    fn supervisor(&self, store: &store::Store, name: &str) -> Result<process::Command> {
-        let mut command = process::Command::new(std::env::current_exe().context("cannot find this program")?);
-        command.arg("--store").arg(store.root());
-        if let Some(config) = &self.globals.config {
-            command.arg("--config").arg(std::path::absolute(config)?);
-        }
-        command.args(["supervise", name]);
-        Ok(command)
-    }
+fn supervisor(subfloor: &Subfloor, name: &str) -> Result<process::Command> {
+    let mut command = subfloor.own_command()?;
+    command.args(["supervise", name]);
+    Ok(command)
 }
 
 fn start(context: &Context, name: &str) -> Result<()> {
@@ -109,7 +105,7 @@ fn start(context: &Context, name: &str) -> Result<()> {
     if instance.is_running() {
         context.progress.note(format!("{name} is running already"));
     } else {
-        let started = subfloor.start_instance(&mut instance, context.supervisor(&subfloor.store, name)?);
+        let started = subfloor.start_instance(&mut instance, supervisor(&subfloor, name)?);
         started.with_context(|| format!("cannot start {name}"))?;
     }
     context.report(&Summary::of(&instance), String::new)

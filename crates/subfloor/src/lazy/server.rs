@@ -1,0 +1,147 @@
+//! Serves one disk on one front until it is told to stop.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fs, future, io, thread};
+
+use anyhow::{Context, Result};
+use disk::{Disk, Pace, Stats};
+use oci::Digest;
+use serde::{Deserialize, Serialize};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Front;
+use super::open::Opened;
+use crate::Subfloor;
+use crate::source::Resolved;
+
+/// How long a fill rests after it could not write.
+const FILL_REST: Duration = Duration::from_mins(5);
+
+/// What a supervisor tells the server that it starts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Job {
+    pub manifest: Digest,
+    pub server: Server,
+}
+
+impl Job {
+    /// The exit status of a server whose unverified disk has proved wrong.
+    pub const REFUTED: u8 = 3;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Server {
+    pub front: Front,
+    pub fill: bool,
+    pub metrics: Option<SocketAddr>,
+    /// Kept up to date with the counters.
+    pub stats_file: Option<PathBuf>,
+    /// Whether the end of standard input stops the server, so that it never outlives its supervisor.
+    pub is_supervised: bool,
+}
+
+/// Says that reads are answered from now on.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Ready {
+    pub front: String,
+    pub path: PathBuf,
+    pub size: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub metrics: Option<SocketAddr>,
+}
+
+impl Server {
+    /// Returns the counters after a signal to stop. An unverified disk that proves wrong is an error.
+    pub fn run(
+        &self,
+        subfloor: &Subfloor,
+        resolved: &Resolved,
+        opened: &Opened,
+        announce: impl FnOnce(&Ready) -> Result<()>,
+    ) -> Result<Stats> {
+        let (disk, runtime) = (&opened.disk, subfloor.runtime());
+        let stopped = runtime.block_on(async { self.stop_request() })?;
+        let metrics = self.metrics.map(|address| runtime.block_on(serve_metrics(disk, address))).transpose()?;
+        disk.prefetch();
+        let listening = self.front.listen(disk).with_context(|| format!("cannot serve by {}", self.front.name()))?;
+        announce(&Ready { front: self.front.name().into(), path: listening.path.clone(), size: disk.size(), metrics })?;
+        tracing::info!("process {} serves the root disk by {}", std::process::id(), self.front.name());
+        // Only a fill can check an unverified disk.
+        let fills = self.fill || opened.is_unverified;
+        let outcome = runtime.block_on(async {
+            tokio::select! {
+                () = stopped => Ok(()),
+                error = keep_filling(subfloor, resolved, disk), if fills => Err(error),
+                () = self.keep_stats_file(disk) => Ok(()),
+            }
+        });
+        drop(listening);
+        self.stats_file.iter().for_each(|path| write_stats(path, &disk.stats()));
+        outcome.map(|()| disk.stats())
+    }
+
+    fn stop_request(&self) -> io::Result<impl Future<Output = ()> + use<>> {
+        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let (alive, orphaned) = tokio::sync::oneshot::channel::<()>();
+        let is_supervised = self.is_supervised;
+        if is_supervised {
+            thread::spawn(move || drop((io::copy(&mut io::stdin(), &mut io::sink()), alive)));
+        }
+        Ok(async move {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+                _ = orphaned, if is_supervised => {}
+            }
+        })
+    }
+
+    async fn keep_stats_file(&self, disk: &Disk) {
+        let Some(path) = &self.stats_file else { return future::pending().await };
+        let mut written = None;
+        loop {
+            let stats = disk.stats();
+            if written.as_ref() != Some(&stats) {
+                write_stats(path, written.insert(stats));
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+}
+
+/// Counters are not worth failing for.
+fn write_stats(path: &Path, stats: &Stats) {
+    let staged = path.with_extension("tmp");
+    let json = serde_json::to_vec(stats).expect("numbers always serialize");
+    let _ = fs::write(&staged, json).and_then(|()| fs::rename(&staged, path));
+}
+
+/// Returns only if the disk must not be served any more.
+async fn keep_filling(subfloor: &Subfloor, resolved: &Resolved, disk: &Disk) -> anyhow::Error {
+    loop {
+        match subfloor.fill(disk, &resolved.image.manifest, &resolved.lease, Pace::Background, |_| ()).await {
+            Ok(()) => break,
+            Err(error) if matches!(error.downcast_ref(), Some(disk::Error::Mismatch(_))) => return error,
+            Err(error) => tracing::warn!("the background fill rests for {FILL_REST:?}: {error:#}"),
+        }
+        tokio::time::sleep(FILL_REST).await;
+    }
+    if disk.stats().filled_bytes > 0 {
+        tracing::info!("the root disk has filled, and needs no network any more");
+    }
+    future::pending().await
+}
+
+async fn serve_metrics(disk: &Disk, address: SocketAddr) -> Result<SocketAddr> {
+    let listener =
+        tokio::net::TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    let (address, disk) = (listener.local_addr()?, disk.clone());
+    let counters =
+        move || future::ready(([("content-type", "text/plain; version=0.0.4")], disk.stats().to_prometheus()));
+    tokio::spawn(
+        axum::serve(listener, axum::Router::new().route("/metrics", axum::routing::get(counters))).into_future(),
+    );
+    Ok(address)
+}

@@ -1,0 +1,110 @@
+use std::{fs, thread};
+
+use testkit::{Fault, FaultyRegistry, Tokens};
+
+use crate::site::{CHUNKED, EROFS, Served, Site, blob_path, cli, wait_until};
+
+const EIO: Option<i32> = Some(5);
+
+#[test]
+fn one_flipped_byte_in_the_registry_never_reaches_a_reader() {
+    let site = Site::start();
+    for (tag, key, options) in [("plain", EROFS, &[][..]), ("chunked", CHUNKED, &["--chunked"])] {
+        let (image, reader) = (site.publish(tag, &[1], options), cli());
+        reader.set_config("lazy_read_timeout: 3s");
+        site.flip(&image.blob(key), 2_000_000);
+        let (served, expected) = (Served::lazily(&reader, &image), site.disk(&image));
+        let mut refused = 0;
+        for offset in (0..expected.len()).step_by(64 << 10) {
+            match served.read(offset) {
+                Ok(bytes) => assert!(bytes == expected[offset..][..4096]),
+                Err(error) => refused += usize::from(error.raw_os_error() == EIO),
+            }
+        }
+        assert_eq!(refused, 1);
+        site.flip(&image.blob(key), 2_000_000);
+        assert!(fs::read(&served.path).unwrap() == expected);
+        assert!(served.stop().1.contains("does not match its hash"));
+
+        let index = image.blob(&key.replace("io.shed", "io.subfloor").replace(".digest", ".index.digest"));
+        site.flip(&index, 60);
+        let error = cli().fails(&["disk", "serve", "--lazy", &image.reference, "--nbd", "nbd"]);
+        assert!(error.contains("digest mismatch"), "{error}");
+    }
+}
+
+#[test]
+fn reads_sit_out_an_outage_until_their_time_is_up() {
+    let (site, reader) = (Site::start(), cli());
+    let image = site.publish("app", &[1, 2, 3], &["--chunked"]);
+    let (served, expected) = (Served::lazily(&reader, &image), site.disk(&image));
+    for (fault, offset) in [(Fault::Reset, 0), (Fault::Status(503), 3 << 20), (Fault::CutBody(100), 5 << 20)] {
+        site.proxy.inject(fault, 3, |_| true);
+        assert!(served.read(offset).unwrap() == expected[offset..][..4096]);
+        site.proxy.heal();
+    }
+    site.proxy.go_down();
+    site.proxy.forget_requests();
+    thread::scope(|scope| {
+        let reading = scope.spawn(|| served.read(6 << 20));
+        wait_until("the read has been retried", || site.proxy.requests().len() > 4);
+        site.proxy.heal();
+        assert!(reading.join().unwrap().unwrap() == expected[6 << 20..][..4096]);
+    });
+    assert_eq!(served.stop().0["failed_reads"], 0);
+
+    site.proxy.go_down();
+    reader.set_config("lazy_read_timeout: 2s");
+    let served = Served::lazily(&reader, &image);
+    assert!(served.read(3 << 20).unwrap() == expected[3 << 20..][..4096]);
+    assert_eq!(served.read(7 << 20).unwrap_err().raw_os_error(), EIO);
+    let (_, news) = served.stop();
+    assert!(news.contains("fails with EIO") && news.contains("after 2 s"), "{news}");
+}
+
+#[test]
+fn tokens_and_signed_urls_are_renewed() {
+    let (site, reader) = (Site::start(), cli());
+    let image = site.publish("app", &[1, 2], &["--chunked"]);
+    site.proxy.require_tokens(Tokens::default());
+    site.proxy.sign_urls();
+    let (served, expected) = (Served::lazily(&reader, &image), site.disk(&image));
+    for offset in [0, 3 << 20, 5 << 20] {
+        assert!(served.read(offset).unwrap() == expected[offset..][..4096]);
+        site.proxy.expire_tokens();
+        site.proxy.expire_urls();
+    }
+    assert!(site.proxy.tokens_issued() >= 3);
+    let (stats, news) = served.stop();
+    assert!(stats["failed_reads"] == 0 && !news.contains(FaultyRegistry::SIGNATURE), "{news}");
+}
+
+#[test]
+fn a_registry_that_ignores_range_is_downloaded_once() {
+    let (site, reader) = (Site::start(), cli());
+    let image = site.publish("app", &[1, 2], &["--chunked"]);
+    site.proxy.inject(Fault::IgnoreRange, FaultyRegistry::ALWAYS, |_| true);
+    for is_first in [true, false] {
+        let served = Served::lazily(&reader, &image);
+        assert!(served.read(5 << 20).is_ok() && fs::read(&served.path).unwrap() == site.disk(&image));
+        assert_eq!(served.stop().1.contains("ignores Range"), is_first);
+    }
+    assert_eq!(site.proxy.count(image.asks_for(CHUNKED)), 1);
+}
+
+#[test]
+fn a_disk_without_an_index_is_streamed_only_by_consent_and_checked_when_full() {
+    let (site, reader) = (Site::start(), cli());
+    let image = site.publish_as_shed(&site.publish("app", &[1], &[]));
+    let error = reader.fails(&["disk", "serve", "--lazy", &image.reference, "--nbd", "nbd"]);
+    assert!(error.contains("no chunk index") && error.contains("--allow-unverified"), "{error}");
+    let serve = || Served::start(&reader, &image.reference, "fuse", &["--lazy", "--allow-unverified"]);
+
+    site.flip(&image.blob(EROFS), 2_000_000);
+    let mut served = serve();
+    assert!(served.news().contains("digest mismatch") && !served.child.wait().unwrap().success());
+    site.flip(&image.blob(EROFS), 2_000_000);
+    let served = serve();
+    assert!(fs::read(&served.path).unwrap() == site.disk(&image));
+    wait_until("the disk is in the store", || blob_path(&reader, &image.blob(EROFS)).exists());
+}

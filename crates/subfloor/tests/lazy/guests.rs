@@ -1,0 +1,191 @@
+use std::fs;
+use std::process::Stdio;
+
+use oci::Digest;
+use rustix::process::{Pid, Signal, kill_process};
+use testkit::{Cli, Fault, FaultyRegistry, Nested, Tokens, noise};
+
+use crate::site::{CHUNKED, EROFS, FILE_SIZE, Published, Site, blob_path, cli, wait_until};
+
+fn checksum(seed: u64) -> String {
+    Digest::of(&noise(seed, FILE_SIZE)).hex()
+}
+
+/// An instance, which is deleted even if the test fails.
+struct Guest(Cli);
+
+impl Guest {
+    fn create(self, image: &Published, options: &[&str]) -> Self {
+        self.0.ok(&[&["create", "guest", "--net", "none", "--lazy", "--image", &image.reference], options].concat());
+        self
+    }
+
+    #[track_caller]
+    fn reads(&self, seed: u64) {
+        assert!(self.0.ok(&["exec", "guest", "--", "sha256sum", &format!("/data/{seed}")]).contains(&checksum(seed)));
+    }
+
+    fn log(&self) -> String {
+        self.0.ok(&["logs", "guest"])
+    }
+
+    #[track_caller]
+    fn logs(&self, event: &str) {
+        wait_until(&format!("the log says {event:?}"), || self.log().contains(event));
+    }
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        let _ = self.0.command(&["delete", "guest", "--force"]).output();
+    }
+}
+
+#[test]
+fn a_guest_boots_from_each_source_and_its_boot_set_comes_in_one_request() {
+    let site = Site::start();
+    let command = ["--net", "none", "--", "sha256sum", "/data/2"];
+    for (tag, key, options) in [("plain", EROFS, &[][..]), ("chunked", CHUNKED, &["--chunked"])] {
+        site.publish(tag, &[1, 2, 3, 4], options);
+        site.builder.ok(&[&["image", "profile", tag, "-t", "profiled"], &command[..]].concat());
+        let (image, reader) = (site.push("profiled"), cli());
+        site.proxy.forget_requests();
+        assert!(reader.ok(&[&["run", "--lazy", &image.reference], &command[..]].concat()).contains(&checksum(2)));
+        let pack = key.replace("io.shed", "io.subfloor").replace(".digest", ".boot-pack.digest");
+        assert_eq!(site.proxy.count(image.asks_for(&pack)), 1);
+        assert!(site.proxy.count(image.asks_for(key)) <= 2 && site.ranged_bytes() < 3 * FILE_SIZE);
+        assert!(!blob_path(&reader, &image.blob(key)).exists());
+    }
+    let error = site.builder.fails(&["image", "profile", "chunked", "-t", "failed", "--net", "none", "--", "false"]);
+    assert!(error.contains("exited with status 1") && !site.builder.store().join("tags/failed.json").exists());
+}
+
+#[test]
+fn an_instance_carries_on_through_failures_and_logs_them() {
+    let (site, guest) = (Site::start(), Guest(cli()));
+    let image = site.publish("app", &[1, 2, 3, 4, 5, 6, 7], &["--chunked"]);
+    site.proxy.require_tokens(Tokens::default());
+    site.proxy.sign_urls();
+    guest.0.set_config("lazy_read_timeout: 120s");
+    let guest = guest.create(&image, &["--no-fill"]);
+
+    site.proxy.expire_tokens();
+    site.proxy.expire_urls();
+    guest.reads(1);
+    guest.logs("asking the registry again");
+
+    site.proxy.go_down();
+    let mut waiting = guest.0.command(&["exec", "guest", "--", "sha256sum", "/data/4"]);
+    let waiting = waiting.stdout(Stdio::piped()).spawn().unwrap();
+    guest.logs("reads wait and retry");
+    let log = guest.log();
+    let server = log.split("disk: process ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok());
+    kill_process(Pid::from_raw(server.unwrap()).unwrap(), Signal::KILL).unwrap();
+    guest.logs("starting another");
+    site.proxy.heal();
+    assert!(String::from_utf8(waiting.wait_with_output().unwrap().stdout).unwrap().contains(&checksum(4)));
+    wait_until("the counters show it", || guest.0.json(&["disk", "stats", "guest"])["stalls"].as_u64() > Some(0));
+    assert!(guest.0.ok(&["disk", "stats", "guest", "--prometheus"]).contains("\nsubfloor_disk_hits_total "));
+
+    guest.0.ok(&["stop", "guest"]);
+    site.proxy.go_down();
+    guest.0.set_config("lazy_read_timeout: 2s");
+    guest.0.ok(&["start", "guest"]);
+    guest.reads(4);
+    assert!(guest.0.fails(&["exec", "guest", "--", "cat", "/data/7"]).contains("Input/output error"));
+    guest.logs("fails with EIO");
+
+    site.proxy.heal();
+    site.proxy.inject(Fault::FlipByte(14_500_000), 1, image.asks_for(CHUNKED));
+    let chunks = guest.0.store().join("cache/chunks");
+    fs::remove_dir_all(&chunks).and_then(|()| fs::write(&chunks, "")).unwrap();
+    guest.reads(7);
+    guest.logs("reads bypass it");
+    assert!(!blob_path(&guest.0, &image.blob(CHUNKED)).exists());
+}
+
+#[test]
+fn an_instance_that_has_filled_needs_no_network() {
+    let site = Site::start();
+    let image = site.publish("app", &[1, 2], &["--chunked"]);
+    site.proxy.inject(Fault::IgnoreRange, FaultyRegistry::ALWAYS, |_| true);
+    let guest = Guest(cli()).create(&image, &[]);
+    guest.logs("needs no network");
+    guest.logs("ignores Range");
+    assert_eq!(site.proxy.count(image.asks_for(CHUNKED)), 1);
+    site.proxy.go_down();
+    guest.0.ok(&["image", "prune", "--all"]);
+    guest.reads(1);
+    guest.0.ok(&["stop", "guest"]);
+    site.proxy.forget_requests();
+    guest.0.ok(&["start", "guest"]);
+    guest.reads(2);
+    assert_eq!(site.proxy.requests().len(), 0);
+}
+
+#[test]
+fn an_instance_on_an_unverified_disk_is_stopped_by_a_mismatch() {
+    let site = Site::start();
+    let image = site.publish_as_shed(&site.publish("app", &[1, 2, 3], &[]));
+    let (blob, offset) = (image.blob(EROFS), 5_000_000);
+    site.flip(&blob, offset);
+    // The fill cannot end before the guest is up.
+    let covers = move |range: &str| {
+        let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
+        Some((first.parse().ok()?..=last.parse().ok()?).contains(&offset))
+    };
+    let holds_the_byte =
+        move |request: &testkit::http::Request| request.headers.get("range").and_then(covers) == Some(true);
+    site.proxy.inject(Fault::Status(503), FaultyRegistry::ALWAYS, holds_the_byte);
+    let guest = Guest(cli()).create(&image, &["--allow-unverified"]);
+    guest.0.ok(&["exec", "guest", "--", "true"]);
+    site.proxy.heal();
+    guest.logs("its root disk is lost: digest mismatch");
+    wait_until("it has stopped", || guest.0.json(&["ls"])[0]["status"] == "stopped");
+}
+
+fn nested(site: &Site) -> Nested {
+    let port = site.proxy.host().rsplit(':').next().unwrap().parse().unwrap();
+    Nested::default().program("subfloor", env!("CARGO_BIN_EXE_subfloor")).host_port(port)
+}
+
+#[test]
+fn ublk_gives_the_exact_bytes_and_outlives_its_server() {
+    let site = Site::start();
+    let image = site.publish("app", &[1], &["--chunked"]);
+    let script = format!(
+        "serve() {{ subfloor disk serve --lazy {} --ublk >/$1 & until [ -s /$1 ]; do kill -0 $!; sleep 0.2; done; }}
+         serve first; first=$!; device=$(cat /first)
+         dd if=$device of=/dev/null bs=4k count=1 2>/dev/null
+         if dd if=/dev/zero of=$device count=1 2>/dev/null; then exit 1; fi
+         kill -9 $first; wait $first || true
+         sha256sum $device & reader=$!
+         serve second; second=$!
+         wait $reader
+         cmp /first /second
+         kill $second; wait $second
+         test ! -e $device",
+        image.reference
+    );
+    let output = nested(&site).run(&script);
+    assert!(output.contains(&Digest::of(&site.disk(&image)).hex()), "{output}");
+}
+
+#[test]
+#[ignore = "needs SUBFLOOR_TEST_FIRECRACKER"]
+fn firecracker_boots_from_a_lazy_disk_by_ublk_and_by_fuse() {
+    let (site, reader) = (Site::start(), cli());
+    let image = site.publish("app", &[1, 2], &["--chunked"]);
+    reader.ok(&["image", "pull", "--lazy", &image.reference, "-t", "app"]);
+    let script = "export SUBFLOOR_LOG=info
+         subfloor create guest --image app --vmm firecracker --memory 256M --no-fill
+         kill -9 $(subfloor logs guest | sed -n 's/.*disk: process \\([0-9]*\\) .*by ublk.*/\\1/p')
+         subfloor exec guest -- sha256sum /data/1
+         subfloor delete guest --force
+         test ! -e /dev/ublkc0
+         rm /dev/ublk-control
+         subfloor run app --vmm firecracker --memory 256M -- sha256sum /data/2";
+    let output =
+        nested(&site).program("firecracker", testkit::firecracker()).file("/store", reader.store()).run(script);
+    assert!([&checksum(1), &checksum(2), "by fuse"].iter().all(|expected| output.contains(expected)), "{output}");
+}

@@ -1,0 +1,5 @@
+mod failures;
+mod guests;
+mod pulling;
+mod serving;
+mod site;

@@ -1,0 +1,56 @@
+use std::fs;
+
+use testkit::http::Request;
+use testkit::{Mount, diff_trees, run, tool};
+
+use crate::site::{EROFS, KERNEL, Served, Site, blob_path, cli};
+
+#[test]
+fn both_fronts_give_the_exact_bytes_of_both_forms() {
+    let site = Site::start();
+    for image in [site.publish("plain", &[1, 2], &[]), site.publish("chunked", &[1, 2], &["--chunked"])] {
+        let (reader, expected) = (cli(), site.disk(&image));
+        let served = Served::start(&reader, &image.reference, "nbd", &["--lazy", "--metrics", "127.0.0.1:0"]);
+        assert_eq!(served.ready["size"], expected.len());
+        run(tool("nbdcopy").arg(format!("nbd+unix:///?socket={}", served.path.display())).arg(reader.path("copy")));
+        assert!(fs::read(reader.path("copy")).unwrap() == expected);
+        let metrics = Request::new("GET", "/metrics").send(served.ready["metrics"].as_str().unwrap()).unwrap();
+        let line = format!("\nsubfloor_disk_read_bytes_total {}\n", expected.len());
+        assert!(String::from_utf8(metrics.body).unwrap().contains(&line));
+        let (stats, _) = served.stop();
+        assert!(stats["stalls"].as_u64() > Some(0) && stats["fetched_bytes"].as_u64() > Some(4 << 20), "{stats}");
+
+        let reader = cli();
+        let served = Served::lazily(&reader, &image);
+        let (lazy, whole) = (Mount::erofs(&served.path), Mount::erofs(&blob_path(&site.builder, &image.blob(EROFS))));
+        assert_eq!(diff_trees(lazy.path(), whole.path()), [""; 0]);
+        drop(lazy);
+        assert!(fs::read(&served.path).unwrap() == expected);
+        assert_eq!(site.proxy.count(image.asks_for(KERNEL)), 0);
+    }
+}
+
+#[test]
+fn any_image_can_be_served_and_a_killed_servers_file_is_taken_over() {
+    let (reader, mut layout) = (cli(), testkit::Layout::default());
+    layout.add("plain", &testkit::ImageSpec::busybox());
+    let mut killed = Served::start(&reader, &layout.source("plain"), "fuse", &[]);
+    killed.child.kill().and_then(|()| killed.child.wait()).unwrap();
+    let served = Served::start(&reader, &layout.source("plain"), "fuse", &["--lazy"]);
+    assert!(Mount::erofs(&served.path).path().join("bin/busybox").is_file());
+    let error = reader.fails(&["disk", "serve", &layout.source("plain"), "--nbd", "config.yaml"]);
+    assert!(error.contains("config.yaml: it exists, and is not a socket"), "{error}");
+}
+
+#[test]
+fn an_embedder_reads_a_lazy_disk() {
+    let site = Site::start();
+    let (image, store) = (site.publish("app", &[1, 2], &["--chunked"]), tempfile::tempdir().unwrap());
+    let expected = site.disk(&image);
+    let disk = subfloor::Subfloor::open(store.path()).unwrap().open_disk(&image.reference).unwrap();
+    assert_eq!(disk.size(), expected.len() as u64);
+    let mut bytes = [0; 5000];
+    disk.read_exact_at(&mut bytes, 3_000_000).unwrap();
+    assert!(bytes == expected[3_000_000..][..5000] && site.ranged_bytes() < 1 << 20);
+    assert!(disk.read_exact_at(&mut bytes, disk.size() - 1).is_err());
+}
