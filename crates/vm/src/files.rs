@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::ops::Add;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -101,6 +101,12 @@ pub(crate) fn replace(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) -
     let temporary = tempfile::Builder::new().prefix(TEMPORARY).tempfile_in(parent(path)).at("create", path)?;
     fill(temporary.as_file()).and_then(|()| temporary.as_file().sync_all()).at("write", path)?;
     temporary.persist(path).at("create", path)?;
+    sync_parent(path)
+}
+
+/// Gives the new `file` at `path` its mode, and makes it durable.
+pub(crate) fn seal(file: &File, path: &Path, mode: u32) -> Result<(), FileError> {
+    file.set_permissions(fs::Permissions::from_mode(mode)).and_then(|()| file.sync_all()).at("write", path)?;
     sync_parent(path)
 }
 

@@ -1,7 +1,6 @@
 //! Snapshots: a read-only copy of an upper, and the image that it stands on.
 
-use std::fs::{self, File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, File};
 use std::path::PathBuf;
 
 use chrono::{DateTime, Utc};
@@ -68,17 +67,16 @@ impl Snapshot {
         }
         let unfinished = WorkDir::inside(store.snapshots_dir(), TEMPORARY)?;
         let path = unfinished.path().join(DISK);
-        let disk = File::create_new(&path).at("create", &path)?;
         let upper = source.upper().to_owned();
-        let copy = || File::open(&upper).and_then(|from| upper::copy(&from, &disk)).at("copy", &upper);
-        match source.claim() {
+        let copy = || File::open(&upper).and_then(|from| upper::copy(&from, &path)).at("copy", &upper);
+        let disk = match source.claim() {
             Ok(_claim) => copy()?,
             Err(Error::Running(name)) => {
                 source.agent()?.while_frozen(copy).map_err(|error| Error::Freeze(name, error))??
             }
             Err(error) => return Err(error),
-        }
-        disk.set_permissions(Permissions::from_mode(0o444)).and_then(|()| disk.sync_all()).at("write", &path)?;
+        };
+        files::seal(&disk, &path, 0o444)?;
 
         let metadata = &source.metadata;
         let snapshot = Self {

@@ -37,12 +37,21 @@ pub(crate) fn format_if_fresh(path: &Path) -> Result<(), FileError> {
     Ok(())
 }
 
-/// Fills the empty file `to` by a reflink, or else with only the data of `from`.
-pub(crate) fn copy(from: &File, to: &File) -> io::Result<()> {
-    #[cfg(target_os = "linux")]
-    if rustix::fs::ioctl_ficlone(to, from).is_ok() {
-        return Ok(());
+/// Makes a new file at `path` by a reflink, or else with only the data of `from`. It is not synced.
+pub(crate) fn copy(from: &File, path: &Path) -> io::Result<File> {
+    #[cfg(target_os = "macos")]
+    if rustix::fs::fclonefileat(from, rustix::fs::CWD, path, rustix::fs::CloneFlags::empty()).is_ok() {
+        return File::open(path);
     }
+    let to = File::create_new(path)?;
+    #[cfg(target_os = "linux")]
+    if rustix::fs::ioctl_ficlone(&to, from).is_ok() {
+        return Ok(to);
+    }
+    copy_data(from, &to).map(|()| to)
+}
+
+fn copy_data(from: &File, to: &File) -> io::Result<()> {
     to.set_len(from.metadata()?.len())?;
     let mut buffer = vec![0; 1 << 20];
     let mut offset = 0;
@@ -87,7 +96,7 @@ mod tests {
         let data = [testkit::noise(1, 5000), vec![0; 3 * BLOCK], testkit::noise(2, 2 << 20)].concat();
         let offsets = [1, 40 << 30, (1 << 40) - data.len() as u64];
         offsets.iter().for_each(|offset| from.write_all_at(&data, *offset).unwrap());
-        copy(&from, &to).unwrap();
+        copy_data(&from, &to).unwrap();
         for offset in offsets {
             let mut copied = vec![1; data.len()];
             to.read_exact_at(&mut copied, offset).unwrap();

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -43,14 +43,16 @@ impl Agent {
         });
         // Whatever may block has a thread, so that this one is always free to act on a signal.
         let agent = Arc::new(self);
-        let (inputs, queued) = mpsc::channel::<Input>();
+        // Bounded, since a guest could confirm input that it never reads.
+        let (inputs, queued) = mpsc::sync_channel::<Input>(8 * STDIN_WINDOW);
+        let takes_keys = command.terminal && command.stdin;
         let (sent, unacknowledged) = mpsc::sync_channel(STDIN_WINDOW);
         let (reader, events) = (agent.clone(), signals.sender.clone());
         thread::spawn(move || {
             let ended = reader.request(&request).and_then(|()| {
                 let writer = reader.clone();
                 thread::spawn(move || queued.iter().try_for_each(|input| input.send(&writer.0)));
-                let _ = events.send(Event::Started);
+                let _ = events.send(Event::Started(takes_keys.then(terminal::Raw::enter).flatten()));
                 reader.forward_output(&events, &unacknowledged)
             });
             let _ = events.send(Event::Ended(ended));
@@ -63,19 +65,19 @@ impl Agent {
             let patience =
                 unconfirmed.map_or(Duration::MAX, |(_, sent)| SIGNAL_PATIENCE.saturating_sub(sent.elapsed()));
             match signals.events.recv_timeout(patience) {
-                Ok(Event::Started) => {
+                Ok(Event::Started(terminal)) => {
+                    raw = terminal;
                     if let Some(window) = stdin_window.take() {
-                        raw = command.terminal.then(terminal::Raw::enter);
                         let inputs = inputs.clone();
                         thread::spawn(move || forward_stdin(&inputs, &window));
                     }
                 }
                 Ok(Event::Signal(number)) => {
-                    let _ = inputs.send(Input::Signal(number));
+                    let _ = inputs.try_send(Input::Signal(number));
                     // The two for the user's own purposes are no request to end.
                     unconfirmed = unconfirmed.or(Some((number, Instant::now())).filter(|_| !matches!(number, 10 | 12)));
                 }
-                Ok(Event::Resized) => drop(inputs.send(Input::Resize(terminal::size()))),
+                Ok(Event::Resized) => drop(inputs.try_send(Input::Resize(terminal::size()))),
                 Ok(Event::SignalSent) => unconfirmed = None,
                 Ok(Event::Ended(ended)) => break ended,
                 Err(_) => break unconfirmed.map(|(number, _)| 128 + number).ok_or(Error::Lost),
@@ -108,7 +110,7 @@ impl Agent {
     }
 }
 
-fn forward_stdin(inputs: &Sender<Input>, window: &mpsc::SyncSender<()>) {
+fn forward_stdin(inputs: &SyncSender<Input>, window: &SyncSender<()>) {
     let mut buffer = vec![0; CHUNK];
     while window.send(()).is_ok() {
         match io::stdin().read(&mut buffer) {

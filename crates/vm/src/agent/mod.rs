@@ -21,7 +21,9 @@ pub use self::link::Link;
 pub use self::signals::Signals;
 
 /// How long the agent may be silent when it owes an answer. A guest that is short of memory can be very slow.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(60);
+/// To freeze, a guest must first write out all that it has not.
+const FREEZE_PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -86,10 +88,11 @@ impl Agent {
 
     /// Calls `copy` while the upper is clean and nothing writes to it. The guest thaws by itself if we die.
     pub(crate) fn while_frozen<T>(self, copy: impl FnOnce() -> T) -> Result<T, Error> {
-        self.request(&Request::Freeze)?;
+        let agent = self.with_patience(FREEZE_PATIENCE)?;
+        agent.request(&Request::Freeze)?;
         let copied = copy();
-        (&self.0).write_all(&[0])?;
-        self.reply().map(|()| copied)
+        (&agent.0).write_all(&[0])?;
+        agent.reply().map(|()| copied)
     }
 
     /// Copies the guest's `source` to `destination`, or into it if it is a directory, and writes nowhere else.

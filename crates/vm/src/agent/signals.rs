@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
 
 use super::Error;
+use super::terminal::Raw;
 
 /// Each with its number on Linux, which a Mac does not share.
 const FORWARDED: [(i32, u8); 6] = [(SIGHUP, 1), (SIGINT, 2), (SIGQUIT, 3), (SIGUSR1, 10), (SIGUSR2, 12), (SIGTERM, 15)];
@@ -13,7 +14,7 @@ const FORWARDED: [(i32, u8); 6] = [(SIGHUP, 1), (SIGINT, 2), (SIGQUIT, 3), (SIGU
 pub(super) enum Event {
     Signal(u8),
     Resized,
-    Started,
+    Started(Option<Raw>),
     SignalSent,
     Ended(Result<u8, Error>),
 }

@@ -43,8 +43,13 @@ impl Claim {
         File::open(Self::path(upper)).is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
     }
 
-    /// Removes the lock file, and its directory if that leaves it empty.
+    /// Removes the lock file and any unfinished upper, and their directory if that leaves it empty.
     pub(crate) fn remove(self) -> Result<(), FileError> {
+        let beside = files::list(files::parent(&self.path))?;
+        beside
+            .iter()
+            .filter(|path| files::name(path).starts_with(files::TEMPORARY))
+            .try_for_each(|path| files::remove(path))?;
         files::remove(&self.path)?;
         let _ = fs::remove_dir(files::parent(&self.path));
         Ok(())

@@ -159,7 +159,12 @@ impl Instance {
         std::fs::write(&marker, self.metadata.lower_digest.to_string()).at("write", &marker)?;
         match contents {
             Contents::Empty { size } => upper::create(&self.upper, size)?,
-            Contents::CopyOf(source) => files::replace(&self.upper, |file| upper::copy(&source, file))?,
+            Contents::CopyOf(source) => {
+                // Until the metadata is written, this is nobody's upper.
+                files::remove(&self.upper)?;
+                let copy = upper::copy(&source, &self.upper).at("write", &self.upper)?;
+                files::seal(&copy, &self.upper, 0o600)?;
+            }
         }
         self.metadata.upper_size_bytes = Usage::of(&self.upper).logical_size;
         self.save()?;

@@ -102,11 +102,11 @@ fn supervisor(subfloor: &Subfloor, name: &str) -> Result<process::Command> {
 fn start(context: &Context, name: &str) -> Result<()> {
     let subfloor = context.open()?;
     let mut instance = Instance::open(&subfloor.store, name)?;
-    if instance.is_running() {
-        context.progress.note(format!("{name} is running already"));
-    } else {
-        let started = subfloor.start_instance(&mut instance, supervisor(&subfloor, name)?);
-        started.with_context(|| format!("cannot start {name}"))?;
+    match subfloor.start_instance(&mut instance, supervisor(&subfloor, name)?) {
+        Err(error) if matches!(error.downcast_ref(), Some(vm::instance::Error::Running(_))) => {
+            context.progress.note(format!("{name} is running already"));
+        }
+        started => started.with_context(|| format!("cannot start {name}"))?,
     }
     context.report(&Summary::of(&instance), String::new)
 }
