@@ -1,0 +1,38 @@
+use testkit::{Nested, firecracker};
+
+use crate::host::{BINARY, Host};
+
+/// In an outer guest, whose emulated CPU has a KVM that works on any host.
+#[test]
+#[ignore = "needs SUBFLOOR_TEST_FIRECRACKER"]
+fn an_instance_lives_on_real_firecracker() {
+    let host = Host::new();
+    host.ok(&["image", "build", "--from", &host.image(), "-t", "busybox"]);
+    let script = r#"
+        say() { echo "\$ subfloor $*"; subfloor "$@"; }
+        firecracker --version | head -n 1
+        tunctl -t tap0 > /dev/null; ip address add 192.0.2.1/24 dev tap0; ip link set tap0 up
+        say create web --image busybox --vmm firecracker --memory 256M --net tap:tap0 --ip 192.0.2.2/24
+        say exec web -- sh -c 'echo kept > /data; uname -r; hostname; ping -c 1 192.0.2.1 | grep received'
+        say stop web
+        say ls
+        say start web
+        say exec web -- cat /data
+        say snapshot create web live
+        say exec web -- sh -c 'exit 7' || echo "status $?"
+        say stop web
+        say logs web -n 2
+    "#;
+    let nested = Nested::default().program("subfloor", BINARY).program("firecracker", firecracker());
+    let output = nested.file("/store", host.store()).run(script);
+    println!("{output}");
+    for expected in [
+        "\nweb\n1 packets transmitted, 1 packets received",
+        "stopped  busybox  firecracker",
+        "/data\nkept\n",
+        "status 7",
+    ] {
+        assert!(output.contains(expected), "no {expected:?}");
+    }
+    assert!(!output.contains("warning"));
+}

@@ -1,0 +1,203 @@
+//! A store with the BusyBox image, whose guests end with the test.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::ops::Deref;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal};
+use serde_json::Value;
+use testkit::{Cli, ImageSpec, Layout, run, tool};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_subfloor");
+
+pub struct Host {
+    cli: Cli,
+    pub layout: Layout,
+}
+
+impl Deref for Host {
+    type Target = Cli;
+
+    fn deref(&self) -> &Cli {
+        &self.cli
+    }
+}
+
+impl Host {
+    pub fn new() -> Self {
+        Self::with(&ImageSpec::busybox())
+    }
+
+    pub fn with(image: &ImageSpec) -> Self {
+        let mut layout = Layout::default();
+        layout.add("image", image);
+        Self { cli: Cli::new(BINARY), layout }
+    }
+
+    pub fn image(&self) -> String {
+        self.layout.source("image")
+    }
+
+    /// `subfloor run` on the image, without a network.
+    pub fn run(&self, arguments: &[&str]) -> Command {
+        self.command(&[&["run", &self.image(), "--net", "none"], arguments].concat())
+    }
+
+    #[track_caller]
+    pub fn create(&self, name: &str, options: &[&str]) -> Value {
+        self.json(&[&["create", name, "--image", &self.image(), "--net", "none"], options].concat())
+    }
+
+    #[track_caller]
+    pub fn sh(&self, name: &str, script: &str) -> String {
+        self.ok(&["exec", name, "--", "sh", "-ec", script])
+    }
+
+    #[track_caller]
+    pub fn listed(&self, name: &str) -> Value {
+        self.json(&["ls"]).as_array().unwrap().iter().find(|instance| instance["name"] == name).unwrap().clone()
+    }
+
+    /// The process ID of the instance's supervisor, which is its VMM's parent.
+    pub fn supervisor(&self, name: &str) -> u64 {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.listed(name)["pid"])).unwrap();
+        stat.split(' ').nth(3).unwrap().parse().unwrap()
+    }
+
+    pub fn vmm_count(&self) -> usize {
+        let is_vmm = |trace: &&PathBuf| fs::read(trace.join("comm")).is_ok_and(|name| name.starts_with(b"qemu"));
+        traces(&self.store()).iter().filter(is_vmm).count()
+    }
+
+    pub fn upper(&self, name: &str) -> PathBuf {
+        self.store().join("uppers").join(name).join("upper.ext4")
+    }
+
+    pub fn metadata_path(&self, name: &str) -> PathBuf {
+        self.store().join("instances").join(name).join("metadata.json")
+    }
+
+    pub fn metadata(&self, name: &str) -> Value {
+        serde_json::from_slice(&fs::read(self.metadata_path(name)).unwrap()).unwrap()
+    }
+
+    /// `program` in the environment that Subfloor gets, which it finds as `$SUBFLOOR`.
+    pub fn around(&self, program: &str) -> Command {
+        let mut command = tool(program);
+        let subfloor = self.command(&["ls"]);
+        command.env_clear().envs(subfloor.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        command.env("SUBFLOOR", BINARY).current_dir(self.path(""));
+        command
+    }
+
+    /// Writes files as Shed does for a stopped instance, and returns the metadata.
+    pub fn plant_instance(&self, name: &str, digest: &str) -> Value {
+        let upper = self.upper(name);
+        let metadata = serde_json::json!({
+            "version": 3, "name": name, "status": "stopped", "created_at": "2026-01-02T03:04:05.678+01:00",
+            "backend": "firecracker", "cpus": 1, "memory_mb": 512, "rootfs_path": upper, "lower_digest": digest,
+            "upper_path": upper, "upper_size_bytes": 1 << 30, "tap_device": "shed-tap-1",
+        });
+        write(&self.metadata_path(name), metadata.to_string());
+        write(&upper, [&[0; 1024][..], b"SHED-FRESH-UPPER"].concat());
+        fs::File::options().write(true).open(upper).unwrap().set_len(1 << 30).unwrap();
+        metadata
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        for instance in fs::read_dir(self.store().join("instances")).into_iter().flatten().flatten() {
+            let _ = self.command(&["stop", "--timeout", "0"]).arg(instance.file_name()).output();
+        }
+    }
+}
+
+/// A command that is still running, and is killed with the test.
+pub struct Background {
+    pub child: Child,
+    stdout: BufReader<ChildStdout>,
+}
+
+impl Background {
+    pub fn start(command: &mut Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        Self { stdout: BufReader::new(child.stdout.take().unwrap()), child }
+    }
+
+    pub fn line(&mut self) -> String {
+        let mut line = String::new();
+        self.stdout.read_line(&mut line).unwrap();
+        line.trim_end().to_owned()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(self.child.id().into(), signal);
+    }
+
+    pub fn status(&mut self) -> Option<i32> {
+        self.child.wait().unwrap().code()
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+pub fn kill(pid: u64, signal: Signal) {
+    rustix::process::kill_process(Pid::from_raw(pid.try_into().unwrap()).unwrap(), signal).unwrap();
+}
+
+#[track_caller]
+pub fn eventually(what: &str, holds: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(120), "it never happened that {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+pub fn write(path: &Path, contents: impl AsRef<[u8]>) {
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, contents).unwrap();
+}
+
+pub fn write_script(path: &Path, script: &str) {
+    write(path, script);
+    fs::set_permissions(path, fs::Permissions::from_mode(0o755)).unwrap();
+}
+
+pub fn on_disk(path: &Path) -> u64 {
+    fs::metadata(path).unwrap().blocks() * 512
+}
+
+/// The working directories of the VMs of `store`, and the processes that are in or about them.
+pub fn traces(store: &Path) -> Vec<PathBuf> {
+    let running = store.join(".subfloor/running");
+    let is_involved = |process: &PathBuf| {
+        let command_line = String::from_utf8_lossy(&fs::read(process.join("cmdline")).unwrap_or_default()).into_owned();
+        fs::read_link(process.join("cwd")).is_ok_and(|cwd| cwd.starts_with(&running))
+            || command_line.contains(running.to_str().unwrap())
+    };
+    let entries = |directory: &Path| fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
+    entries(&running).chain(entries("/proc".as_ref()).filter(is_involved)).collect()
+}
+
+/// The kernel that `./dev test` installs, and its release.
+pub fn host_kernel() -> (PathBuf, String) {
+    let path = run(tool("sh").args(["-c", "ls /boot/vmlinuz-* | sort -V | tail -n 1"]));
+    (path.trim().into(), path.trim().trim_start_matches("/boot/vmlinuz-").to_owned())
+}
+
+/// The files of these modules of the host's kernel, each after those that it needs.
+pub fn host_modules(names: &[&str]) -> Vec<PathBuf> {
+    let commands = run(tool("modprobe").args(["--show-depends", "-a", "-S", &host_kernel().1]).args(names));
+    commands.lines().filter_map(|line| Some(line.strip_prefix("insmod ")?.split(' ').next()?.into())).collect()
+}

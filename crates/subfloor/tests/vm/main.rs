@@ -1,0 +1,13 @@
+//! Real guests under QEMU's emulation. Each boot costs seconds, so a test checks many things in one.
+#![cfg(target_os = "linux")]
+
+mod boot_failures;
+mod exec;
+mod firecracker;
+mod host;
+mod instances;
+mod network;
+mod run;
+mod shed;
+mod system;
+mod systemd;
