@@ -12,6 +12,7 @@ pub mod cli;
 mod config;
 #[allow(dead_code)]
 mod convert;
+mod dockerfile;
 mod error;
 mod handle;
 mod images;

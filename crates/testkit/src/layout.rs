@@ -85,6 +85,20 @@ impl ImageSpec {
         Self { layers, config, annotations: Annotations::new() }
     }
 
+    /// The layers of an image in an OCI layout, which must be gzip, under a new config.
+    pub fn from_layout(layout: &Path, tag: &str) -> Self {
+        let inspect =
+            |what| run(tool("skopeo").args(["inspect", "--raw", what, &format!("oci:{}:{tag}", layout.display())]));
+        let manifest = Manifest::parse(inspect("--config=false").as_bytes()).unwrap();
+        let config = oci::Config::parse(inspect("--config").as_bytes()).unwrap();
+        let layer = |(layer, diff_id): (&Descriptor, &Digest)| Layer {
+            diff_id: diff_id.clone(),
+            blob: fs::read(layout.join("blobs/sha256").join(layer.digest.hex())).unwrap(),
+            media_type: media_type::LAYER_GZIP,
+        };
+        Self::new(manifest.layers.iter().zip(config.diff_ids()).map(layer).collect())
+    }
+
     pub fn busybox() -> Self {
         let mut spec = Self::new(vec![busybox_layer()]);
         spec.config["config"] = json!({ "Env": ["PATH=/bin"], "Cmd": ["sh"] });

@@ -2,6 +2,7 @@
 //!
 //! Internal to Subfloor: this API may change in any release.
 
+mod buildah;
 mod cases;
 mod cli;
 mod docker_registry;

@@ -150,10 +150,9 @@ impl Subfloor {
             !annotation::is_boot_key(key)
                 || is_same_disk && (!annotation::names_blob(key) || self.held(source, key).is_some())
         });
-        let variant = resolved.image.config.run.labels.get(annotation::VARIANT).map_or("custom", String::as_str);
         // Never a path, which would give one image a digest for each machine.
         let source_name = resolved.reference.as_ref().map_or_else(|| source.digest().to_string(), ToString::to_string);
-        annotations.entry(annotation::VARIANT.to_owned()).or_insert_with(|| variant.to_owned());
+        annotations.entry(annotation::VARIANT.to_owned()).or_insert_with(|| "custom".to_owned());
         annotations.entry(annotation::SOURCE_REF.to_owned()).or_insert(source_name);
         annotations
     }
@@ -176,7 +175,7 @@ impl Subfloor {
 }
 
 /// The same blob under OCI's name for its type, since only OCI manifests have annotations.
-fn as_oci(blob: &Descriptor) -> Descriptor {
+pub(crate) fn as_oci(blob: &Descriptor) -> Descriptor {
     let docker_layer = blob.media_type.strip_prefix("application/vnd.docker.image.rootfs.");
     let media_type = match docker_layer.and_then(|kind| kind.rsplit('.').next()) {
         Some("gzip") => media_type::LAYER_GZIP,

@@ -13,7 +13,7 @@ use std::{io, thread};
 use indicatif::ProgressBar;
 use oci::{BlobSource, Digest, Image};
 
-pub(crate) use self::bootable::Bootable;
+pub(crate) use self::bootable::{Bootable, as_oci};
 pub(crate) use self::export::Format;
 pub(crate) use self::kernel::KernelOptions;
 use crate::Subfloor;

@@ -2,6 +2,8 @@
 
 mod bad_input;
 mod build;
+#[cfg(target_os = "linux")]
+mod dockerfile;
 mod export;
 
 use testkit::Cli;
