@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::Ipv4Addr;
 
+use crate::broker::Service;
 use crate::wire::{Bytes, message};
 
 /// Where the host adds its own init to an image's initramfs, so that the agent is always of the host's version.
@@ -31,6 +32,7 @@ message! {
         channel: Channel,
         addressing: Addressing,
         entropy: Bytes,
+        forwarded: Vec<Service>,
     }
 }
 

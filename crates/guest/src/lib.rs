@@ -6,6 +6,7 @@
 //! Internal to Subfloor: this API may change in any release.
 
 pub mod boot;
+pub mod broker;
 pub mod files;
 #[cfg(target_os = "linux")]
 mod init;

@@ -6,6 +6,7 @@
 //! # Ok::<(), subfloor::Error>(())
 //! ```
 
+mod broker;
 /// The `subfloor` binary. It is no part of the library's API.
 #[doc(hidden)]
 pub mod cli;

@@ -3,6 +3,7 @@
 //! Internal to Subfloor: this API may change in any release.
 
 pub mod agent;
+pub mod broker;
 mod console;
 mod files;
 pub mod instance;

@@ -15,6 +15,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use store::Store;
 
 use crate::agent::Link;
+use crate::broker::Broker;
 use crate::console::{Console, Log, Seen};
 use crate::files::{self, At, FileError};
 use crate::vmm::{self, Launcher, names};
@@ -153,7 +154,7 @@ impl Vm {
     }
 
     /// Waits until the guest takes requests. `interruption` is asked now and then for a signal that ends the wait.
-    pub fn connect(&self, interruption: impl Fn() -> Option<u8>) -> Result<Link, Error> {
+    pub fn connect(&self, broker: &Broker, interruption: impl Fn() -> Option<u8>) -> Result<Link, Error> {
         let start = Instant::now();
         let wait_for = |source: &dyn AsFd| loop {
             let mut fds = [PollFd::from_borrowed_fd(source.as_fd(), PollFlags::IN)];
@@ -185,7 +186,7 @@ impl Vm {
         }
         // The VMM has read it, and an instance should cost only its own writes.
         files::remove(&self.directory.path().join(names::INITRAMFS))?;
-        Ok(Link::new(channel).at("use", &socket)?)
+        Ok(Link::new(channel, broker).at("use", &socket)?)
     }
 
     /// How the guest has ended, if it does within `limit`.
@@ -227,6 +228,7 @@ fn settings(launcher: &Launcher, spec: &Spec) -> Settings {
         lasting: spec.lasting,
         channel: launcher.channel(),
         addressing: launcher.addressing(&spec.machine),
+        forwarded: spec.machine.forward.services(),
         // Each has 122 random bits, and the kernel wants 256.
         entropy: Bytes((0..3).flat_map(|_| uuid::Uuid::new_v4().into_bytes()).collect()),
     }

@@ -8,6 +8,8 @@ use std::str::FromStr;
 use guest::boot::{Address, Addressing, Init};
 use serde::{Deserialize, Serialize};
 
+use crate::broker::Forward;
+
 pub struct Spec {
     pub hostname: String,
     /// Empty to leave the guest's identity as it is.
@@ -45,6 +47,7 @@ pub struct Machine {
     /// For a tap. Without it the guest asks for an address by DHCP.
     pub ip: Option<StaticIp>,
     pub ports: Vec<PortForward>,
+    pub forward: Forward,
 }
 
 impl Machine {

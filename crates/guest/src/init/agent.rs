@@ -9,11 +9,13 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use super::root::Disks;
+use super::root::{Disks, mount_at};
 use super::sys::{self, Control};
 use super::system::Pid1;
 use super::{exec, network, say, wait_for, warn};
 use crate::boot::{self, Channel, Settings};
+use crate::broker::Service;
+use crate::broker::endpoints::{self, Endpoints};
 use crate::files;
 use crate::mux::{Mux, Side, Stream, lock};
 use crate::protocol::{CHUNK, GREETING, Reply, Request, VERSION};
@@ -23,6 +25,7 @@ struct Agent {
     disks: Disks,
     pid1: Pid1,
     hostname: String,
+    forwarded: Vec<Service>,
     /// Held while the upper is frozen.
     freezing: Mutex<()>,
 }
@@ -36,11 +39,24 @@ pub fn run(settings: &Settings, disks: Disks, pid1: Pid1) -> ! {
     // While it is open, an init's `umount -a -r` makes the upper read-only, and so clean, instead of detaching it.
     let _upper = (pid1 != Pid1::Ours).then(|| warn("open the upper", disks.open_upper()));
 
-    let agent = Arc::new(Agent { disks, pid1, hostname: settings.hostname.clone(), freezing: Mutex::default() });
+    let agent = Arc::new(Agent {
+        disks,
+        pid1,
+        hostname: settings.hostname.clone(),
+        forwarded: settings.forwarded.clone(),
+        freezing: Mutex::default(),
+    });
     let serve = || {
         let channel = wait_for(Duration::MAX, || connect(settings.channel).ok()).ok_or(io::ErrorKind::TimedOut)?;
+        let mux = Mux::new(Side::Guest, channel.try_clone()?);
+        let brokering = !settings.forwarded.is_empty() || endpoints::image_expects_them();
+        let listen =
+            || mount_at("tmpfs", endpoints::DIRECTORY, "tmpfs", 0, "mode=755").and_then(|()| Endpoints::open());
+        let endpoints = brokering.then(listen).and_then(|opened| warn("offer the host's credentials", opened));
+        // After the endpoints, so that a first command finds them; and before they can send anything.
         (&channel).write_all(GREETING)?;
-        io::Result::Ok(Mux::new(Side::Guest, channel.try_clone()?).serve(channel, |stream| {
+        endpoints.map(|endpoints| endpoints.serve(&mux)).transpose()?;
+        io::Result::Ok(mux.serve(channel, |stream| {
             let agent = agent.clone();
             warn("start a thread", thread::Builder::new().spawn(move || agent.answer(&stream)));
         }))
@@ -77,7 +93,10 @@ impl Agent {
             return reply(stream, Err(io::Error::other(reason)));
         }
         match Request::receive(stream)? {
-            Request::Exec(command) => exec::run(stream, &command, &self.hostname),
+            Request::Exec(mut command) => {
+                endpoints::lead_to(&self.forwarded, super::system::PATH, &mut command.env);
+                exec::run(stream, &command, &self.hostname)
+            }
             Request::Download(source) => {
                 Reply::Done.send(stream)?;
                 let mut writer = BufWriter::with_capacity(CHUNK, stream);

@@ -58,8 +58,7 @@ fn wait_for<T>(limit: Duration, mut ask: impl FnMut() -> Option<T>) -> Option<T>
 
 pub fn main() {
     if std::process::id() != 1 {
-        say("this program only runs as the first process of a guest");
-        std::process::exit(2);
+        std::process::exit(crate::broker::tool::main());
     }
     // Without settings another manager is booting our initramfs, and there is no host for an agent to talk to.
     let settings = File::open(boot::SETTINGS_PATH).and_then(Settings::receive).ok();

@@ -97,7 +97,9 @@ impl Subfloor {
             machine: instance.metadata.machine(),
         };
         let launcher = Launcher::new(&self.store, vmm_of(instance), &spec.media.kernel)?;
-        root.explain(supervisor.run(&self.store, &launcher, &spec).map_err(Into::into))
+        let log = supervisor.log.clone();
+        let broker = self.broker(&spec.machine.forward, move |line| log.note(line));
+        root.explain(supervisor.run(&self.store, &launcher, &spec, &broker).map_err(Into::into))
     }
 
     fn image_of(&self, instance: &Instance) -> Result<Bootable> {

@@ -15,6 +15,7 @@ pub(crate) use self::doctor::Health;
 pub(crate) use self::instance::{NewInstance, Source};
 pub(crate) use self::run::RunOptions;
 use crate::Subfloor;
+use crate::broker::ForwardOptions;
 use crate::convert::Bootable;
 use crate::units::Size;
 
@@ -45,6 +46,8 @@ pub(crate) struct VmOptions {
     /// Forward a port of the host, on loopback unless ADDRESS is given
     #[arg(short, long, value_name = "[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]")]
     publish: Vec<PortForward>,
+    #[command(flatten)]
+    credentials: ForwardOptions,
 }
 
 impl VmOptions {
@@ -60,6 +63,7 @@ impl VmOptions {
             network: self.net.clone().unwrap_or_else(|| self.kind().default_network()),
             ip: self.ip.clone(),
             ports: self.publish.clone(),
+            forward: self.credentials.forward(),
         }
     }
 
@@ -70,6 +74,7 @@ impl VmOptions {
             memory.0 >= MIN_MEMORY.0,
             "a guest needs at least {MIN_MEMORY} of memory, not {memory}; write it as 512M"
         );
+        self.credentials.check()?;
         Ok(self.kind().check(&self.machine(&Accel::Hardware))?)
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use vm::agent::{self, Exec, Signals};
+use vm::broker::Broker;
 use vm::{Init, Log, Spec, Vm, WorkDir};
 
 use super::{CommandOptions, VmOptions, command, with_log};
@@ -77,7 +78,8 @@ impl Subfloor {
         let log = Log::open(&directory.path().join("console.log"))?;
         let vm = Vm::start(&self.store, &launcher, &spec, &log, None)?;
         started(&vm);
-        let outcome = see_through(&vm, command.as_ref(), &signals);
+        let broker = self.broker(&spec.machine.forward, |line| tracing::info!("{line}"));
+        let outcome = see_through(&vm, &broker, command.as_ref(), &signals);
         drop(vm);
         match outcome {
             Ok(status) => Ok(status?),
@@ -88,8 +90,13 @@ impl Subfloor {
 }
 
 /// The outer error is the guest's, and its console may tell more. The inner one is only the command's.
-fn see_through(vm: &Vm, command: Option<&Exec>, signals: &Signals) -> Result<Result<u8, agent::Error>, vm::Error> {
-    let link = vm.connect(|| signals.pending())?;
+fn see_through(
+    vm: &Vm,
+    broker: &Broker,
+    command: Option<&Exec>,
+    signals: &Signals,
+) -> Result<Result<u8, agent::Error>, vm::Error> {
+    let link = vm.connect(broker, || signals.pending())?;
     let Some(command) = command else {
         loop {
             if let Some(ending) = vm.wait(Duration::from_millis(100)) {

@@ -9,7 +9,10 @@ use crate::cli;
 /// With the busybox image as `parent` in its store, and a context `app, 1` that holds `dockerfile`.
 fn prepared(dockerfile: &str) -> (Cli, Store) {
     let (cli, mut layout) = (cli(), Layout::default());
-    layout.add("busybox", &ImageSpec::busybox());
+    let mut busybox = ImageSpec::busybox();
+    // Buildah cannot build on an image that has no history.
+    busybox.config["history"] = serde_json::json!([{ "created": "2026-01-01T00:00:00Z", "created_by": "ADD busybox" }]);
+    layout.add("busybox", &busybox);
     cli.ok(&["image", "build", "--from", &layout.source("busybox"), "-t", "parent"]);
     fs::create_dir(cli.path("app, 1")).unwrap();
     fs::write(cli.path("app, 1/Dockerfile"), dockerfile).unwrap();

@@ -3,23 +3,22 @@
 use std::io::{self, BufReader};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
-use std::sync::mpsc;
 use std::thread;
 
-use guest::mux::{Mux, Side, Stream};
+use guest::mux::{Mux, Side};
 use guest::protocol::CHUNK;
 
 use super::{Agent, Error};
+use crate::broker::{self, Broker};
 
 #[derive(Clone)]
 pub struct Link(Mux);
 
 impl Link {
-    pub(crate) fn new(channel: UnixStream) -> io::Result<Self> {
+    pub(crate) fn new(channel: UnixStream, broker: &Broker) -> io::Result<Self> {
         let mux = Mux::new(Side::Host, channel.try_clone()?);
-        let (sender, opened_by_guest) = mpsc::channel();
-        // The host offers no services yet.
-        thread::spawn(move || opened_by_guest.into_iter().for_each(drop::<Stream>));
+        let (sender, opened_by_guest) = crossbeam_channel::unbounded();
+        broker::serve(&opened_by_guest, broker);
         let served = mux.clone();
         thread::spawn(move || {
             let error = served.serve(&channel, |stream| drop(sender.send(stream)));

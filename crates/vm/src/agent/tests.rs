@@ -106,7 +106,8 @@ fn random_entries_and_damage_stay_inside() {
 fn noise_on_the_channel_ends_every_request() {
     for seed in 0..20 {
         let (channel, mut guest) = UnixStream::pair().unwrap();
-        let link = Link::new(channel).unwrap();
+        let refuse: crate::broker::Broker = std::sync::Arc::new(|_| crate::broker::Answer::Off(String::new()));
+        let link = Link::new(channel, &refuse).unwrap();
         let agent = link.agent().unwrap();
         guest.write_all(&testkit::noise(seed, 4096)).unwrap();
         assert!(matches!(agent.exec(&Exec::default(), &Signals::none()), Err(Error::Lost)));

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Error;
+use crate::broker::Forward;
 use crate::files::{self, At};
 use crate::{Machine, Network, PortForward, StaticIp};
 
@@ -66,13 +67,15 @@ struct Own {
     network: Network,
     ip: Option<StaticIp>,
     ports: Vec<PortForward>,
+    #[serde(default)]
+    forward: Forward,
     #[serde(flatten)]
     other: Map<String, Value>,
 }
 
 impl Metadata {
     pub fn new(image: Digest, image_name: String, backend: crate::vmm::Kind, machine: Machine) -> Self {
-        let Machine { cpus, memory_mb, network, ip, ports } = machine;
+        let Machine { cpus, memory_mb, network, ip, ports, forward } = machine;
         let machine_id = crate::new_machine_id();
         Self {
             version: VERSION,
@@ -89,7 +92,7 @@ impl Metadata {
             upper_size_bytes: 0,
             from_snapshot: String::new(),
             pid: 0,
-            subfloor: Some(Own { version: OWN_VERSION, machine_id, network, ip, ports, other: Map::new() }),
+            subfloor: Some(Own { version: OWN_VERSION, machine_id, network, ip, ports, forward, other: Map::new() }),
             other: Map::new(),
         }
     }
@@ -115,10 +118,10 @@ impl Metadata {
     }
 
     pub fn machine(&self) -> Machine {
-        let own = self.subfloor.clone().map(|own| (own.network, own.ip, own.ports));
-        let (network, ip, ports) = own.unwrap_or_default();
+        let own = self.subfloor.clone().map(|own| (own.network, own.ip, own.ports, own.forward));
+        let (network, ip, ports, forward) = own.unwrap_or_default();
         let memory_mb = if self.memory_mb == 0 { Machine::DEFAULT_MEMORY_MB } else { self.memory_mb };
-        Machine { cpus: self.cpus.max(1), memory_mb, network, ip, ports }
+        Machine { cpus: self.cpus.max(1), memory_mb, network, ip, ports, forward }
     }
 }
 

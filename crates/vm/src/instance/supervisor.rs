@@ -16,6 +16,7 @@ use store::Store;
 
 use super::{Claim, Error, Instance, SOCKET};
 use crate::agent::{Agent, Link};
+use crate::broker::Broker;
 use crate::files::{self, At, FileError};
 use crate::vmm::Launcher;
 use crate::{Ending, Log, Spec, Vm, process, upper};
@@ -75,14 +76,20 @@ impl Supervisor {
     }
 
     /// Runs the guest until it powers off, and boots it again whenever it restarts.
-    pub fn run(&mut self, store: &Store, launcher: &Launcher, spec: &Spec) -> Result<(), crate::Error> {
+    pub fn run(
+        &mut self,
+        store: &Store,
+        launcher: &Launcher,
+        spec: &Spec,
+        broker: &Broker,
+    ) -> Result<(), crate::Error> {
         let link = Arc::new(CurrentLink::default());
         self.accept_clients(link.clone())?;
         power_off_on_sigterm(link.clone());
         loop {
             let vm = Vm::start(store, launcher, spec, &self.log, Some(&self.claim))?;
             self.instance.record(Some(vm.pid()))?;
-            link.set(Some(vm.connect(|| None)?));
+            link.set(Some(vm.connect(broker, || None)?));
             report(READY);
             let ending = std::iter::repeat_with(|| vm.wait(Duration::from_secs(3600))).flatten().next();
             link.set(None);

@@ -9,7 +9,14 @@ fn spec(lower: Lower, network: Network) -> Spec {
         lasting: true,
         media: Media { kernel: "/a, b/kernel".into(), initramfs: "/a, b/initramfs".into(), lower, layers: 0 },
         upper: "/a, b/upper".into(),
-        machine: Machine { cpus: 2, memory_mb: 1024, network, ip: None, ports: Vec::new() },
+        machine: Machine {
+            cpus: 2,
+            memory_mb: 1024,
+            network,
+            ip: None,
+            ports: Vec::new(),
+            forward: Default::default(),
+        },
     }
 }
 

@@ -22,7 +22,7 @@ use crate::units::Duration;
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Create a lasting VM, and start it
-    Create(create::Args),
+    Create(Box<create::Args>),
     /// Start an instance
     Start { name: String },
     /// Shut an instance down

@@ -1,0 +1,138 @@
+//! Where programs in the guest ask for credentials. All of it is in memory, so that nothing reaches the upper.
+
+use std::fs::{self, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::thread;
+
+use super::tool::{DOCKER_HELPER, STATUS_TOOL};
+use super::{Answer, Ask, MAX_SSH_MESSAGE, Service};
+use crate::mux::Mux;
+use crate::wire::{Bytes, Wire, invalid, length};
+
+pub const DIRECTORY: &str = "/run/subfloor";
+const PROGRAMS: &str = "/run/subfloor/bin";
+/// For our own programs, which speak [`Ask`] and [`Answer`].
+pub const SOCKET: &str = "/run/subfloor/broker.sock";
+const SSH_SOCKET: &str = "/run/subfloor/ssh-agent.sock";
+/// A privileged port, so that no user's program can have taken it.
+const AWS_ADDRESS: &str = "127.0.0.1:911";
+const SSH_FAILURE: u8 = 5;
+const MAX_HTTP_HEAD: u64 = 16 << 10;
+
+/// Adds to a command's `environment`, in which a later variable wins, what leads it to the forwarded services.
+pub fn lead_to(forwarded: &[Service], default_path: &str, environment: &mut Vec<Bytes>) {
+    if forwarded.is_empty() {
+        return;
+    }
+    let path = environment.iter().rev().find_map(|variable| variable.0.strip_prefix(b"PATH="));
+    environment.push(Bytes([b"PATH=", path.unwrap_or(default_path.as_bytes()), b":", PROGRAMS.as_bytes()].concat()));
+    let variables = forwarded.iter().filter_map(|service| match service {
+        Service::Ssh => Some(format!("SSH_AUTH_SOCK={SSH_SOCKET}")),
+        Service::Aws => Some(format!("AWS_CONTAINER_CREDENTIALS_FULL_URI=http://{AWS_ADDRESS}/credentials")),
+        Service::Docker => None,
+    });
+    environment.splice(..0, variables.map(|variable| Bytes(variable.into())));
+}
+
+/// An image that is set up for brokering gets the endpoints even if nothing is forwarded, so that they can say so.
+pub fn image_expects_them() -> bool {
+    Path::new("/usr/local/bin").join(STATUS_TOOL).is_symlink()
+}
+
+pub struct Endpoints {
+    tools: UnixListener,
+    ssh: UnixListener,
+    aws: TcpListener,
+}
+
+impl Endpoints {
+    /// Fills [`DIRECTORY`], which must be a tmpfs.
+    pub fn open() -> io::Result<Self> {
+        let programs = Path::new(PROGRAMS);
+        fs::create_dir(programs)?;
+        fs::copy("/proc/self/exe", programs.join(STATUS_TOOL))?;
+        symlink(STATUS_TOOL, programs.join(DOCKER_HELPER))?;
+        let for_all_users = |path| {
+            let listener = UnixListener::bind(path)?;
+            fs::set_permissions(path, Permissions::from_mode(0o666)).map(|()| listener)
+        };
+        Ok(Self {
+            tools: for_all_users(SOCKET)?,
+            ssh: for_all_users(SSH_SOCKET)?,
+            aws: TcpListener::bind(AWS_ADDRESS)?,
+        })
+    }
+
+    /// On threads of its own, until the guest ends.
+    pub fn serve(self, mux: &Mux) -> io::Result<()> {
+        let Self { tools, ssh, aws } = self;
+        accept_forever(mux, move || tools.accept().map(|(client, _)| client), serve_tool)?;
+        accept_forever(mux, move || ssh.accept().map(|(client, _)| client), serve_ssh)?;
+        accept_forever(mux, move || aws.accept().map(|(client, _)| client), serve_aws)
+    }
+}
+
+fn accept_forever<Client: Send + 'static>(
+    mux: &Mux,
+    accept: impl Fn() -> io::Result<Client> + Send + 'static,
+    serve: fn(&Mux, &Client) -> io::Result<()>,
+) -> io::Result<()> {
+    let mux = mux.clone();
+    let accepting = move || {
+        for client in std::iter::repeat_with(accept).flatten() {
+            let mux = mux.clone();
+            // Without a thread the client is dropped, and sees that.
+            let _ = thread::Builder::new().spawn(move || serve(&mux, &client));
+        }
+    };
+    thread::Builder::new().spawn(accepting).map(drop)
+}
+
+fn ask_host(mux: &Mux, ask: &Ask) -> Answer {
+    let exchange = mux.open().and_then(|stream| ask.send(&stream).and_then(|()| Answer::receive(&stream)));
+    exchange.unwrap_or_else(|error| Answer::Refused(format!("cannot reach the host: {error}")))
+}
+
+fn serve_tool(mux: &Mux, client: &UnixStream) -> io::Result<()> {
+    ask_host(mux, &Ask::receive(client)?).send(client)
+}
+
+fn serve_ssh(mux: &Mux, mut client: &UnixStream) -> io::Result<()> {
+    loop {
+        let mut size = [0; 4];
+        client.read_exact(&mut size)?;
+        let size = u32::from_be_bytes(size) as usize;
+        if size > MAX_SSH_MESSAGE {
+            return Err(invalid("an SSH agent request is too large"));
+        }
+        let mut message = vec![0; size];
+        client.read_exact(&mut message)?;
+        let reply = match ask_host(mux, &Ask::Ssh(Bytes(message))) {
+            Answer::Granted(reply) => reply.0,
+            Answer::Refused(_) | Answer::Off(_) => vec![SSH_FAILURE],
+        };
+        client.write_all(&[&length(reply.len()).to_be_bytes(), &reply[..]].concat())?;
+    }
+}
+
+fn serve_aws(mux: &Mux, mut client: &TcpStream) -> io::Result<()> {
+    let lines = BufReader::new(client.take(MAX_HTTP_HEAD)).lines().map_while(Result::ok);
+    let head: Vec<_> = lines.take_while(|line| !line.is_empty()).map(|line| line.to_ascii_lowercase()).collect();
+    // A web page that has pointed its own name at this address sends that name.
+    let is_for_us = head.first().is_some_and(|line| line.starts_with("get /credentials "))
+        && head.iter().any(|line| line.strip_prefix("host:").is_some_and(|host| host.trim() == AWS_ADDRESS));
+    let (status, kind, body) = match is_for_us.then(|| ask_host(mux, &Ask::Aws)) {
+        Some(Answer::Granted(credentials)) => ("200 OK", "application/json", credentials.0),
+        Some(Answer::Refused(reason) | Answer::Off(reason)) => ("403 Forbidden", "text/plain", (reason + "\n").into()),
+        None => ("404 Not Found", "text/plain", Vec::new()),
+    };
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    client.write_all(&[head.into_bytes(), body].concat())
+}
