@@ -4,6 +4,7 @@
 mod boot_failures;
 mod exec;
 mod firecracker;
+mod forwarding;
 mod host;
 mod instances;
 mod network;
