@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use object_store::ObjectStoreExt;
+use object_store::{ObjectMeta, ObjectStoreExt};
 use oci::Digest;
 
+use crate::hot_set::is_hot_set;
 use crate::keys::{Generation, IMAGES, ORPHANS};
 use crate::{Error, ImageName, ImageRecord, Pool, StoredBlob};
 
@@ -47,7 +48,7 @@ impl Pool {
         self.check().await?;
         let mut images = Vec::new();
         let mut users: BTreeMap<Generation, (u64, Vec<usize>)> = BTreeMap::new();
-        let visit = |object: object_store::ObjectMeta, image: ImageRecord| {
+        let visit = |object: ObjectMeta, image: ImageRecord| {
             for (generation, size) in image.generations() {
                 users.entry(generation.clone()).or_insert((size, Vec::new())).1.push(images.len());
             }
@@ -63,17 +64,21 @@ impl Pool {
         self.objects.visit_json(self.objects.list(IMAGES).await?, visit).await?;
 
         let mut used_size = 0u64;
-        for (size, users) in users.into_values() {
-            used_size = used_size.saturating_add(size);
-            for &user in &users {
+        for (size, users) in users.values() {
+            used_size = used_size.saturating_add(*size);
+            for &user in users {
                 let image = &mut images[user];
-                image.size = image.size.saturating_add(size);
-                image.unique_size = image.unique_size.saturating_add(if users.len() == 1 { size } else { 0 });
+                image.size = image.size.saturating_add(*size);
+                image.unique_size = image.unique_size.saturating_add(if users.len() == 1 { *size } else { 0 });
             }
         }
         images.sort_by(|a, b| a.name.cmp(&b.name));
-        let stored: u64 = self.generations().await?.values().flatten().map(|object| object.size).sum();
-        Ok(Catalog { images, used_size, other_size: stored.saturating_sub(used_size) })
+        let mut other_size = 0;
+        for (generation, objects) in self.generations().await? {
+            let is_other = |object: &&ObjectMeta| !users.contains_key(&generation) || is_hot_set(&object.location);
+            other_size += objects.iter().filter(is_other).map(|object| object.size).sum::<u64>();
+        }
+        Ok(Catalog { images, used_size, other_size })
     }
 
     /// Removes the name alone. Its layers stay until they are collected.

@@ -23,7 +23,7 @@ pub struct Collected {
     pub waiting: Vec<Orphan>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, serde::Serialize)]
 pub struct Orphan {
     /// The directory that holds it, such as `layers/sha256:...`.
     pub name: String,

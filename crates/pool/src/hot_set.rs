@@ -44,6 +44,10 @@ fn key(layer: &StoredLayer) -> Path {
     layer.generation.part(&layer.data.digest, "hot")
 }
 
+pub fn is_hot_set(key: &Path) -> bool {
+    matches!(key.extension(), Some("hot" | "pack"))
+}
+
 impl Pool {
     pub(crate) async fn hot_set(&self, layer: &StoredLayer) -> Result<Option<HotSet>, Error> {
         Ok(self.objects.read(&key(layer), None, MAX_SIZE).await?.map(|chunks| HotSet { chunks }))

@@ -77,6 +77,10 @@ pub struct Item {
 }
 
 impl Item {
+    pub fn layer(diff_id: &Digest) -> Self {
+        Self { shelf: Shelf::Layers, digest: diff_id.clone() }
+    }
+
     pub fn directory(&self) -> Path {
         Path::from(self.shelf.name()).join(self.digest.to_string())
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use oci::{Digest, Image, MAX_CONFIG_SIZE};
+use oci::{Descriptor, Digest, Image, MAX_CONFIG_SIZE};
 use tokio::runtime::Handle;
 use tree::Spool;
 
@@ -32,6 +32,8 @@ pub struct Publication<'a> {
     claims: Vec<Notice>,
     /// What collectors had announced when the last claim stood.
     condemned: BTreeSet<Generation>,
+    /// For each of the image's layers, the pool's copy when the claim was made.
+    found: Vec<Option<StoredLayer>>,
     files: Files<'a>,
     boot_blobs: BTreeMap<String, StoredBlob>,
     uploaded_size: u64,
@@ -47,18 +49,29 @@ impl<'a> Publication<'a> {
     pub fn begin(pool: &'a Pool, image: &'a Image, workspace: &'a Workspace<'a>) -> Result<Self, Error> {
         workspace.runtime.block_on(pool.check_or_create())?;
         let files = Files::new(pool, image, workspace);
-        let (claims, condemned, boot_blobs) = Default::default();
-        let mut publication = Self { pool, image, workspace, claims, condemned, files, boot_blobs, uploaded_size: 0 };
-        let diff_ids = image.config.diff_ids().iter();
-        publication.claim(diff_ids.map(|diff_id| Item { shelf: Shelf::Layers, digest: diff_id.clone() }))?;
-        Ok(publication)
+        let (claims, condemned, found, boot_blobs) = Default::default();
+        let mut new = Self { pool, image, workspace, claims, condemned, found, files, boot_blobs, uploaded_size: 0 };
+        new.claim(image.config.diff_ids().iter().map(Item::layer))?;
+        for diff_id in image.config.diff_ids() {
+            new.found.push(match new.find_layer(Item::layer(diff_id))? {
+                Found::Whole(layer) => Some(layer),
+                Found::Missing(_) => None,
+            });
+        }
+        Ok(new)
+    }
+
+    /// The layer blobs that will have to be read.
+    pub fn missing_layers(&self) -> impl Iterator<Item = &Descriptor> {
+        self.image.manifest.layers.iter().zip(&self.found).filter(|(_, found)| found.is_none()).map(|(blob, _)| blob)
     }
 
     /// Adds the lowest layer not yet added, and says whether the pool lacked it. Only then is the layer read.
     pub fn add_layer(&mut self) -> Result<(StoredLayer, bool), Error> {
         let index = self.files.layers().count();
-        let item = Item { shelf: Shelf::Layers, digest: self.image.config.diff_ids()[index].clone() };
-        let (layer, listing, is_new) = match self.find_layer(item)? {
+        // It may have come meanwhile, from another publisher or from lower down in this image.
+        let look_again = || self.find_layer(Item::layer(&self.image.config.diff_ids()[index]));
+        let (layer, listing, is_new) = match self.found[index].clone().map(Found::Whole).map_or_else(look_again, Ok)? {
             Found::Whole(layer) => (layer.clone(), self.read_listing(&layer)?, false),
             Found::Missing(generation) => {
                 let mut spool = Spool::new_in(self.workspace.scratch)?;

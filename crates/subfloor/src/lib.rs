@@ -20,6 +20,7 @@ mod images;
 mod lazy;
 mod machine;
 mod output_file;
+mod pool;
 mod progress;
 #[allow(dead_code)]
 mod source;

@@ -2,20 +2,6 @@ use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-/// Prints its port, and serves until its standard input closes, so that it cannot outlive a killed test.
-const SERVE: &str = "
-import logging, sys
-from moto.core.models import DEFAULT_ACCOUNT_ID
-from moto.s3.models import s3_backends
-from moto.server import ThreadedMotoServer
-logging.getLogger('werkzeug').setLevel(logging.ERROR)
-s3_backends[DEFAULT_ACCOUNT_ID]['aws'].create_bucket('bucket', 'us-east-1')
-server = ThreadedMotoServer('127.0.0.1', 0, verbose=False)
-server.start()
-print(server.get_host_and_port()[1], flush=True)
-sys.stdin.read()
-";
-
 /// Moto's S3 server on loopback, with one empty bucket.
 pub struct S3 {
     server: Child,
@@ -29,7 +15,7 @@ impl S3 {
     pub fn start() -> Self {
         let tools = std::env::var_os("SUBFLOOR_TEST_TOOLS").expect("SUBFLOOR_TEST_TOOLS is not set: run ./dev test");
         let mut python = Command::new(PathBuf::from(tools).join("venv/bin/python"));
-        python.args(["-c", SERVE]).env_clear().envs(keys()).env("AWS_EC2_METADATA_DISABLED", "true");
+        python.args(["-c", include_str!("s3.py")]).env_clear().envs(keys()).env("AWS_EC2_METADATA_DISABLED", "true");
         python.env("MOTO_S3_DEFAULT_MAX_KEYS", Self::PAGE_SIZE.to_string());
         let spawned = python.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
         let mut server = spawned.expect("moto is not installed: run ./dev test");

@@ -5,6 +5,7 @@ mod image;
 mod instance;
 mod log;
 mod output;
+mod pool;
 mod registry;
 mod run;
 mod snapshot;
@@ -67,6 +68,8 @@ enum Command {
     /// Run a registry, and collect its garbage
     #[command(subcommand)]
     Registry(registry::Command),
+    /// Store each layer once, in a bucket or a directory, and boot from there
+    Pool(pool::Args),
 }
 
 impl Command {
@@ -81,6 +84,7 @@ impl Command {
             Self::System(command) => command.run(context).map(done),
             Self::PullImages => image::pull::configured(context).map(done),
             Self::Registry(command) => command.run(context).map(done),
+            Self::Pool(args) => args.run(context).map(done),
         }
     }
 }

@@ -15,7 +15,7 @@ use oci::{BlobSource, Digest, Image};
 
 pub(crate) use self::bootable::{Bootable, as_oci};
 pub(crate) use self::export::Format;
-pub(crate) use self::kernel::KernelOptions;
+pub(crate) use self::kernel::{KernelOptions, TreeFiles};
 use crate::Subfloor;
 
 impl Subfloor {

@@ -15,6 +15,8 @@ pub(crate) enum Name<'a> {
     Layout(&'a Path, Option<&'a str>),
     /// `oci-archive:FILE[:TAG]` or `docker-archive:FILE[:TAG]`. Its content tells which it is.
     Archive(&'a Path, Option<&'a str>),
+    /// `pool:URL#NAME`, after the colon.
+    Pool(&'a str),
 }
 
 impl<'a> Name<'a> {
@@ -24,6 +26,7 @@ impl<'a> Name<'a> {
             Some(("docker", rest)) if rest.starts_with("//") => Self::Registry(rest[2..].parse()?),
             Some(("oci", rest)) => split_path(rest, Self::Layout),
             Some(("oci-archive" | "docker-archive", rest)) => split_path(rest, Self::Archive),
+            Some(("pool", rest)) if rest.contains(['#', '/']) => Self::Pool(rest),
             _ => Self::Plain(text),
         })
     }

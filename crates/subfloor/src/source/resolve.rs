@@ -42,6 +42,7 @@ impl Subfloor {
         match Name::parse(text)? {
             Name::Layout(dir, tag) => from_bundle(Bundle::layout(dir)?, tag),
             Name::Archive(file, tag) => from_bundle(Bundle::archive(self, file)?, tag),
+            Name::Pool(rest) => self.open_pooled(rest),
             Name::Registry(reference) => self.resolve_reference(reference, text, platform, false),
             Name::Plain(plain) => match (self.find_local(plain)?, Name::Plain(plain).reference()) {
                 (Some(digest), _) => self.open_stored(&digest, platform).with_context(|| format!("cannot open {name}")),

@@ -1,0 +1,35 @@
+use std::fs;
+
+use testkit::{ImageSpec, Layout, Mount, corpus, diff_trees, e2fsck, run, tool};
+
+use crate::support::cli;
+
+#[test]
+fn a_real_image_in_ext4_equals_its_erofs() {
+    let (cli, image) = (cli(), format!("oci:{}:debian", corpus().display()));
+    cli.ok(&["image", "export", &image, "-o", "root.erofs"]);
+    cli.ok(&["image", "export", &image, "-o", "root.ext4", "--format", "ext4"]);
+    let (erofs, ext4) = (Mount::erofs(&cli.path("root.erofs")), Mount::ext4(&cli.path("root.ext4")));
+    assert_eq!(diff_trees(erofs.path(), ext4.path()), [""; 0]);
+}
+
+#[test]
+fn an_ext4_export_has_its_size_repeats_its_bytes_and_can_be_grown_and_written() {
+    let (cli, mut layout) = (cli(), Layout::default());
+    layout.add("image", &ImageSpec::busybox());
+    let source = layout.source("image");
+    let export = |path, size| ["image", "export", &source, "--format", "ext4", "-o", path, "--size", size];
+    assert!(cli.fails(&export("small", "5M")).contains("needs at least"));
+    assert!(!cli.path("small").exists());
+
+    assert_eq!(cli.json(&export("first", "32M"))["size"], 32 << 20);
+    cli.ok(&export("second", "32M"));
+    let disk = cli.path("first");
+    run(tool("cmp").args([&disk, &cli.path("second")]));
+
+    run(tool("resize2fs").arg(&disk).arg("20G"));
+    let mount = Mount::new(&disk, "ext4", "loop");
+    fs::write(mount.path().join("etc/large"), vec![1; 40 << 20]).unwrap();
+    run(tool("mount").args(["-o", "remount,ro"]).arg(mount.path()));
+    e2fsck(&disk);
+}
