@@ -61,11 +61,15 @@ impl Stack {
 
 impl Pool {
     /// With the hot sets that the layers have now, whichever image they were recorded in.
-    pub async fn stack(&self, image: &ImageRecord) -> Result<Stack, Error> {
+    pub async fn stack(&self, image: &ImageRecord) -> Stack {
         let layers: Vec<_> = image.layers.iter().take(MAX_LOWERS).chain([&image.correction]).cloned().collect();
-        let partition = |layer| async { Ok::<_, Error>(Partition { hot_set: self.hot_set(&layer).await?, layer }) };
-        let partitions = stream::iter(layers).map(partition).buffered(CONCURRENCY).try_collect().await?;
-        Ok(Stack { url: self.location.to_string(), partitions })
+        let partition = |layer| async {
+            // S3 calls an absent object forbidden if the reader may not list.
+            let hot_set = self.hot_set(&layer).await.inspect_err(|error| tracing::warn!("no hot set: {error}"));
+            Partition { hot_set: hot_set.ok().flatten(), layer }
+        };
+        let partitions = stream::iter(layers).map(partition).buffered(CONCURRENCY).collect().await;
+        Stack { url: self.location.to_string(), partitions }
     }
 
     pub async fn read_index(&self, layer: &StoredLayer) -> Result<Vec<u8>, Error> {

@@ -1,3 +1,4 @@
+use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use crate::{Mount, run, tool};
@@ -17,5 +18,15 @@ impl Mount {
     pub fn ext4(image: &Path) -> Self {
         e2fsck(image);
         Self::new(image, "ext4", "loop,ro")
+    }
+
+    /// A read-only overlay of `lowers`, the bottom one first.
+    pub fn overlay(lowers: &[Self]) -> Self {
+        // Without an upper it takes two lowers. Their names must be short, since all options have to fit in a page.
+        let empty = tempfile::tempdir().unwrap();
+        let link = |lower: &Path| tempfile::Builder::new().prefix("").make(|link| symlink(lower, link)).unwrap();
+        let links: Vec<_> = lowers.iter().rev().map(Self::path).chain([empty.path()]).map(link).collect();
+        let names: Vec<_> = links.iter().map(|link| link.path().to_str().unwrap()).collect();
+        Self::new(Path::new("overlay"), "overlay", &format!("ro,lowerdir={}", names.join(":")))
     }
 }

@@ -10,7 +10,7 @@ use object_store::memory::InMemory;
 use oci::Image;
 use subfloor_pool::{Collected, Error, Pool, Publication, Stack, Workspace};
 use tempfile::{NamedTempFile, TempDir};
-use testkit::{Entry, ImageSpec, Layer, Mount, run, tool};
+use testkit::{Entry, ImageSpec, Layer, Mount};
 use tokio::runtime::Runtime;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
@@ -85,7 +85,7 @@ impl Host {
             for blob in image.boot_blobs.values() {
                 self.pool.read_blob(blob).await?;
             }
-            let stack = Stack::parse(&self.pool.stack(&image).await?.to_bytes())?;
+            let stack = Stack::parse(&self.pool.stack(&image).await.to_bytes())?;
             let indexes =
                 futures::future::try_join_all(stack.layers().map(|layer| self.pool.read_index(layer))).await?;
             Ok((stack, indexes))
@@ -113,18 +113,7 @@ impl Host {
             Mount::ext4(file.path())
         };
         let lowers: Vec<_> = partitions.into_iter().map(mount).collect();
-        // Short names, as 255 long ones exceed the limit on mount options. Without an upper it takes two lowers.
-        let links = TempDir::new().unwrap();
-        std::fs::create_dir(links.path().join("0")).unwrap();
-        for (number, lower) in (1..).zip(&lowers) {
-            std::os::unix::fs::symlink(lower.path(), links.path().join(format!("{number}"))).unwrap();
-        }
-        let names: Vec<_> = (0..=lowers.len()).rev().map(|number| number.to_string()).collect();
-        let root = TempDir::new().unwrap();
-        let mut command = tool("busybox");
-        command.args(["mount", "-t", "overlay", "overlay", "-o", &format!("ro,lowerdir={}", names.join(":"))]);
-        run(command.arg(root.path()).current_dir(links.path()));
-        Stacked { root, lowers, _links: links }
+        Stacked { root: Mount::overlay(&lowers), lowers }
     }
 }
 
@@ -137,13 +126,6 @@ pub fn copy(disk: &Disk, offset: u64, size: u64, mut file: &File) {
 }
 
 pub struct Stacked {
-    pub root: TempDir,
+    pub root: Mount,
     pub lowers: Vec<Mount>,
-    _links: TempDir,
-}
-
-impl Drop for Stacked {
-    fn drop(&mut self) {
-        let _ = tool("umount").arg("--lazy").arg(self.root.path()).status();
-    }
 }

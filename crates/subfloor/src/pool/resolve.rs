@@ -56,7 +56,7 @@ impl Subfloor {
             anyhow::Ok((key.to_owned(), blob.digest().to_string()))
         };
         let layers = async {
-            let stack = pool.stack(&image).await?;
+            let stack = pool.stack(&image).await;
             let indexes = stack.layers().map(|layer| self.keep(lease, &layer.index_digest, pool.read_index(layer)));
             stream::iter(indexes).buffer_unordered(INDEXES_AT_ONCE).try_collect::<()>().await?;
             anyhow::Ok(stack)

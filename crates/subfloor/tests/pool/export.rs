@@ -1,17 +1,8 @@
 use std::fs;
 
-use testkit::{ImageSpec, Layout, Mount, corpus, diff_trees, e2fsck, run, tool};
+use testkit::{ImageSpec, Layout, Mount, e2fsck, run, tool};
 
 use crate::support::cli;
-
-#[test]
-fn a_real_image_in_ext4_equals_its_erofs() {
-    let (cli, image) = (cli(), format!("oci:{}:debian", corpus().display()));
-    cli.ok(&["image", "export", &image, "-o", "root.erofs"]);
-    cli.ok(&["image", "export", &image, "-o", "root.ext4", "--format", "ext4"]);
-    let (erofs, ext4) = (Mount::erofs(&cli.path("root.erofs")), Mount::ext4(&cli.path("root.ext4")));
-    assert_eq!(diff_trees(erofs.path(), ext4.path()), [""; 0]);
-}
 
 #[test]
 fn an_ext4_export_has_its_size_repeats_its_bytes_and_can_be_grown_and_written() {

@@ -2,5 +2,6 @@
 #![cfg(target_os = "linux")]
 
 mod commands;
+mod corpus;
 mod export;
 mod support;
