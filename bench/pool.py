@@ -75,11 +75,11 @@ def sharing(report: Report, work: Path, host: str) -> None:
     for tag in SMALL_IMAGES:
         run([tool("umoci"), "raw", "unpack", "--image", f"{CORPUS}:{tag}", work / tag])
         flattened += pool(store, flat, "publish", make_image(work / "flat", tag, [work / tag]), tag)["layers"]
-    ours, theirs = (sum(layer["size"] for layer in group if layer["uploaded"]) for group in (layers, flattened))
+    ours, theirs = (sum(layer["size_bytes"] for layer in group if layer["uploaded"]) for group in (layers, flattened))
     report.figure("debian, python and node: layers", ours / MB, "MB")
     report.figure("each flattened to one layer of the same form", theirs / MB, "MB")
     report.figure("saved", 100 - 100 * ours / theirs, "%", at_least=45)
-    ours, theirs = (pool(store, location, "ls")["used_size"] for location in (shared, flat))
+    ours, theirs = (pool(store, location, "ls")["used_bytes"] for location in (shared, flat))
     report.figure("saved, counting the one kernel that both pools hold", 100 - 100 * ours / theirs, "%")
 
 
@@ -144,6 +144,7 @@ def hot_sets(report: Report, work: Path, host: str) -> None:
 
 def main() -> None:
     report = Report("pool")
+    os.environ["SUBFLOOR_ACCEL"] = "emulation"
     for part in [sharing, race, hot_sets]:
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with scratch() as work, s3_server() as host:

@@ -27,7 +27,7 @@ pub struct Collected {
 pub struct Orphan {
     /// The directory that holds it, such as `layers/sha256:...`.
     pub name: String,
-    pub size: u64,
+    pub size_bytes: u64,
 }
 
 type Generations = BTreeMap<Generation, Vec<ObjectMeta>>;
@@ -71,7 +71,7 @@ impl Pool {
         }
         let describe = |generation: &Generation| Orphan {
             name: generation.item.directory().to_string(),
-            size: stored[generation].iter().map(|object| object.size).sum(),
+            size_bytes: stored[generation].iter().map(|object| object.size).sum(),
         };
         Ok(Collected {
             removed: removed.into_iter().map(describe).collect(),

@@ -54,15 +54,15 @@ impl Pool {
     }
 
     /// Adds what was read from `disk` to the hot sets of its layers. Adding, not replacing, keeps a short profile
-    /// of one image from slowing the others on its base. Returns the size of all the packs.
+    /// of one image from slowing the others on its base. Returns the chunks and the bytes in all the packs.
     pub async fn extend_hot_sets(
         &self,
         stack: &Stack,
         indexes: &[Vec<u8>],
         disk: &Disk,
         scratch: &std::path::Path,
-    ) -> Result<u64, Error> {
-        let mut size = 0;
+    ) -> Result<(usize, u64), Error> {
+        let (mut chunks, mut size) = (0, 0);
         for (position, ((layer, index), recorded)) in stack.layers().zip(indexes).zip(disk.boot_sets()).enumerate() {
             let (old, index) = (self.hot_set(layer).await?, Index::parse(index, layer.chunks_end)?);
             let mut set = match old.as_ref().map(|old| BootSet::parse(&old.chunks, &index)) {
@@ -78,6 +78,7 @@ impl Pool {
             let mut out = BufWriter::new(&pack);
             disk.write_pack(position, &set, &mut out).await?;
             out.flush()?;
+            chunks += set.len();
             size += pack.metadata()?.len();
 
             let new = HotSet { chunks: set.to_bytes() };
@@ -86,6 +87,6 @@ impl Pool {
             let replaced = old.filter(|old| old.chunks != new.chunks).map(|old| old.pack_key(layer));
             self.objects.delete(layer.generation.item.directory(), replaced).await?;
         }
-        Ok(size)
+        Ok((chunks, size))
     }
 }

@@ -22,6 +22,7 @@ use std::sync::Arc;
 
 use bucket::Location;
 use object_store::ObjectStore;
+use object_store::memory::InMemory;
 use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 
@@ -56,6 +57,11 @@ impl Pool {
 
     pub fn open(location: &Location) -> Result<Self, Error> {
         Ok(Self::new(location.clone(), location.open()?))
+    }
+
+    /// Stands in for a pool that cannot be opened, where nothing of it is needed. Every object is missing.
+    pub fn absent(location: Location) -> Self {
+        Self::new(location, Arc::new(InMemory::new()))
     }
 
     async fn check(&self) -> Result<(), Error> {

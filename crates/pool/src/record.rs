@@ -55,6 +55,10 @@ impl StoredLayer {
         &self.generation.item.digest
     }
 
+    pub fn data_digest(&self) -> &Digest {
+        &self.data.digest
+    }
+
     pub fn stored_size(&self) -> u64 {
         self.data.size.saturating_add(self.listing.as_ref().map_or(0, |listing| listing.size))
     }

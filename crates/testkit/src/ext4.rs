@@ -23,7 +23,7 @@ impl Mount {
     /// A read-only overlay of `lowers`, the bottom one first.
     pub fn overlay(lowers: &[Self]) -> Self {
         // Without an upper it takes two lowers. Their names must be short, since all options have to fit in a page.
-        let empty = tempfile::tempdir().unwrap();
+        let empty = Self::new(Path::new("empty"), "tmpfs", "ro");
         let link = |lower: &Path| tempfile::Builder::new().prefix("").make(|link| symlink(lower, link)).unwrap();
         let links: Vec<_> = lowers.iter().rev().map(Self::path).chain([empty.path()]).map(link).collect();
         let names: Vec<_> = links.iter().map(|link| link.path().to_str().unwrap()).collect();

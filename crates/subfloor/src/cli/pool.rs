@@ -54,7 +54,7 @@ impl Args {
                     .publish(&subfloor.resolve(&image)?, &location, &name, &kernel)
                     .with_context(|| format!("cannot publish {image} to the pool {location}"))?;
                 let new = published.layers.iter().filter(|layer| layer.uploaded).count();
-                let (layers, size) = (count(published.layers.len(), "layer"), Size(published.uploaded_size));
+                let (layers, size) = (count(published.layers.len(), "layer"), Size(published.uploaded_bytes));
                 context.progress.note(format!("{new} of {layers} new, {size} uploaded"));
                 context.report(&published, || &published.image)
             }
@@ -82,15 +82,15 @@ fn list(context: &Context, catalog: &Catalog) -> Result<()> {
             "digest": image.digest,
             "published_at": DateTime::<Utc>::from(image.published),
             "layers": image.layers,
-            "size": image.size,
-            "unique_size": image.unique_size,
+            "size_bytes": image.size,
+            "unique_bytes": image.unique_size,
         })
     });
     let report = json!({
         "images": listed.collect::<Vec<_>>(),
-        "used_size": used_size,
-        "saved_size": saved_size,
-        "other_size": other_size,
+        "used_bytes": used_size,
+        "saved_bytes": saved_size,
+        "other_bytes": other_size,
     });
     context.report(&report, || {
         let rows = images.iter().map(|image| {
@@ -117,12 +117,12 @@ fn list(context: &Context, catalog: &Catalog) -> Result<()> {
 
 fn report_collection(context: &Context, collected: &Collected, dry_run: bool) -> Result<()> {
     let Collected { removed, waiting } = collected;
-    let total = |orphans: &[Orphan]| orphans.iter().map(|orphan| orphan.size).sum::<u64>();
-    let report = json!({ "dry_run": dry_run, "removed": removed, "removed_size": total(removed), "waiting": waiting });
+    let total = |orphans: &[Orphan]| orphans.iter().map(|orphan| orphan.size_bytes).sum::<u64>();
+    let report = json!({ "dry_run": dry_run, "removed": removed, "freed_bytes": total(removed), "waiting": waiting });
     context.report(&report, || {
         format!(
             "{}{} {} ({}). In their grace period: {} ({}).",
-            Table::bare(removed.iter().map(|orphan| [orphan.name.clone(), Size(orphan.size).to_string()])),
+            Table::bare(removed.iter().map(|orphan| [orphan.name.clone(), Size(orphan.size_bytes).to_string()])),
             if dry_run { "Would remove" } else { "Removed" },
             count(removed.len(), "item"),
             Size(total(removed)),

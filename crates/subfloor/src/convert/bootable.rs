@@ -18,7 +18,6 @@ pub(crate) struct Bootable {
     pub config: Config,
     pub kernel: Digest,
     pub initrd: Digest,
-    pub erofs: Digest,
     /// Keeps all of it from prune.
     pub lease: Lease,
 }
@@ -163,10 +162,10 @@ impl Subfloor {
     }
 
     fn if_whole(&self, resolved: &Resolved, manifest: &Manifest) -> Option<Bootable> {
+        self.held(manifest, annotation::EROFS)?;
         Some(Bootable {
             kernel: self.held(manifest, annotation::KERNEL)?,
             initrd: self.held(manifest, annotation::INITRD)?,
-            erofs: self.held(manifest, annotation::EROFS)?,
             manifest: manifest.clone(),
             config: resolved.image.config.clone(),
             lease: resolved.lease.clone(),

@@ -11,6 +11,7 @@ use store::{Pin, PinKind, Walk};
 
 use super::{is_bootable, parse_time};
 use crate::Subfloor;
+use crate::pool::is_pooled;
 use crate::source::resolve::descend;
 
 /// One manifest or index, under all its names.
@@ -39,7 +40,7 @@ pub(crate) enum Content {
     Full,
     /// Its root disk, and not its layers.
     BootOnly,
-    /// Neither: its disk is read from its registry.
+    /// Neither: its disk is read from its registry or its pool.
     Lazy,
     /// Too little to boot.
     Damaged,
@@ -160,6 +161,8 @@ impl Subfloor {
         let is_held_disk = is_bootable(manifest) && !self.is_streamed(manifest);
         if manifest.layers.iter().all(|layer| self.store.has_blob(&layer.digest)) {
             Content::Full
+        } else if is_pooled(manifest) {
+            self.content_of_pooled(manifest)
         } else if is_held_disk && is_held(annotation::KERNEL) && is_held(annotation::INITRD) {
             Content::BootOnly
         } else if !is_held_disk

@@ -2,11 +2,13 @@
 
 use anyhow::Result;
 use oci::{Digest, Manifest, annotation};
+use vm::kernel::Kernel;
 
 use super::LazyOptions;
 use super::form::{Form, annotated};
 use crate::Subfloor;
 use crate::convert::{Bootable, KernelOptions};
+use crate::pool::is_pooled;
 use crate::source::Resolved;
 
 impl Subfloor {
@@ -19,9 +21,12 @@ impl Subfloor {
         lazy: LazyOptions,
     ) -> Result<Bootable> {
         let source = &resolved.image.manifest;
-        let Some(erofs) = annotated(source, annotation::EROFS).filter(|erofs| !self.store.has_blob(erofs)) else {
+        if is_pooled(source) {
+            return self.bootable_from_pool(resolved, kernel);
+        }
+        if annotated(source, annotation::EROFS).is_none_or(|erofs| self.store.has_blob(&erofs)) {
             return self.bootable(resolved, kernel);
-        };
+        }
         resolved.require_host_platform()?;
         let (named_kernel, named_initramfs) = (kernel.named_kernel()?, kernel.named_initramfs()?);
         let own: &[_] = if named_kernel.is_some() { &[] } else { &[annotation::KERNEL, annotation::INITRD] };
@@ -33,7 +38,18 @@ impl Subfloor {
         if !is_streamed && (held(Form::CHUNKED.blob).is_none() || own.iter().any(|key| held(key).is_none())) {
             return self.bootable(resolved, kernel);
         }
+        self.with_kernel(resolved, named_kernel, named_initramfs)
+    }
 
+    /// The image with its own kernel and initramfs, which are in the store, or with those that the user named.
+    pub(crate) fn with_kernel(
+        &self,
+        resolved: &Resolved,
+        named_kernel: Option<Kernel>,
+        named_initramfs: Option<Vec<u8>>,
+    ) -> Result<Bootable> {
+        let source = &resolved.image.manifest;
+        let held = |key| annotated(source, key).filter(|blob| self.store.has_blob(blob));
         let put = |bytes: &[u8]| self.store.put_bytes(&resolved.lease, bytes);
         let (kernel, initrd) = match (named_kernel, held(annotation::KERNEL), held(annotation::INITRD)) {
             (None, Some(kernel), Some(initrd)) => (kernel, initrd),
@@ -49,14 +65,7 @@ impl Subfloor {
         if manifest.digest() != source.digest() {
             self.put_derived(resolved, &manifest)?;
         }
-        Ok(Bootable {
-            manifest,
-            config: resolved.image.config.clone(),
-            kernel,
-            initrd,
-            erofs,
-            lease: resolved.lease.clone(),
-        })
+        Ok(Bootable { manifest, config: resolved.image.config.clone(), kernel, initrd, lease: resolved.lease.clone() })
     }
 
     /// Stores a manifest that is made from `resolved`, and so finds what it lacks in the same repositories.

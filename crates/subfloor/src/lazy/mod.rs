@@ -23,6 +23,7 @@ use serde_json::{Map, Value};
 pub use self::api::Disk;
 pub(crate) use self::form::{Form, blobs_to_boot};
 pub(crate) use self::front::Front;
+pub(crate) use self::profile::Profiled;
 pub(crate) use self::server::{Job, Ready, Server};
 pub(crate) use self::supervisor::{Attach, disk_stats};
 use crate::Subfloor;

@@ -10,6 +10,7 @@ use super::LazyOptions;
 use super::form::{Form, annotated};
 use crate::Subfloor;
 use crate::images::is_bootable;
+use crate::pool::{is_pooled, pooled_layers};
 use crate::source::Resolved;
 
 /// Each lender costs the reading of its index, at every start.
@@ -26,7 +27,7 @@ impl Subfloor {
     /// The root disk of any image. What is not to be streamed is first pulled, or converted. No kernel is needed.
     pub(crate) fn prepare_disk(&self, resolved: &Resolved, options: LazyOptions) -> Result<Opened> {
         let manifest = &resolved.image.manifest;
-        if !self.prepare_stream(resolved, options, &[])? {
+        if !is_pooled(manifest) && !self.prepare_stream(resolved, options, &[])? {
             if is_bootable(manifest) {
                 self.import(resolved)?;
             }
@@ -45,6 +46,9 @@ impl Subfloor {
     /// The disk of an image that has been pulled, whole or lazily.
     pub(crate) fn open_served(&self, resolved: &Resolved) -> Result<Opened> {
         let (manifest, repositories) = (&resolved.image.manifest, resolved.repositories());
+        if is_pooled(manifest) {
+            return Ok(Opened { disk: self.pooled_disk(manifest)?, is_unverified: false });
+        }
         let (form, name) = self.served_form(resolved)?;
         if form == Form::EROFS && self.store.has_blob(&name) {
             return self.open_file_disk(&name);
@@ -62,7 +66,8 @@ impl Subfloor {
 
     /// The blobs whose copies an instance of the image may be filling.
     pub(super) fn streamed_blobs(&self, manifest: &Manifest) -> Vec<Digest> {
-        Form::all_of(manifest).map(|(_, blob)| blob).filter(|blob| !self.store.has_blob(blob)).collect()
+        let blobs = Form::all_of(manifest).map(|(_, blob)| blob).chain(pooled_layers(manifest));
+        blobs.filter(|blob| !self.store.has_blob(blob)).collect()
     }
 
     /// The chunked form if it can be read. The answer must not change under a guest, whose server may restart.

@@ -28,6 +28,9 @@ impl Subfloor {
     /// Runs the guest on the form of its disk that would be streamed. Stores the image with what was read as its
     /// boot set, in place of any that it had.
     pub(crate) fn profile(&self, image: &Bootable, options: RunOptions) -> Result<Profiled> {
+        if crate::pool::is_pooled(&image.manifest) {
+            return self.profile_pooled(image, options);
+        }
         let (manifest, resolved) = (&image.manifest, self.open_stored(image.manifest.digest(), None)?);
         let (form, name) = self.served_form(&resolved)?;
         ensure!(

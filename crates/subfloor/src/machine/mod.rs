@@ -99,7 +99,7 @@ impl Subfloor {
             kernel: self.store.blob_path(&image.kernel),
             initramfs: self.store.blob_path(&image.initrd),
             lower,
-            layers: 0,
+            layers: crate::pool::partitions(&image.manifest),
         }
     }
 }

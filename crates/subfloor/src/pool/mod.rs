@@ -1,5 +1,7 @@
 //! Images in a pool: publishing them, and finding them for a boot.
 
+mod boot;
+mod manifest;
 mod publish;
 mod resolve;
 
@@ -7,6 +9,7 @@ use anyhow::{Context, Result};
 use bucket::Location;
 use pool::Pool;
 
+pub(crate) use self::manifest::{is_pooled, partitions, pooled_layers};
 use crate::Subfloor;
 
 impl Subfloor {

@@ -25,13 +25,13 @@ pub(crate) struct Published {
     pub image: String,
     pub digest: Digest,
     pub layers: Vec<PublishedLayer>,
-    pub uploaded_size: u64,
+    pub uploaded_bytes: u64,
 }
 
 #[derive(Serialize)]
 pub(crate) struct PublishedLayer {
     pub diff_id: Digest,
-    pub size: u64,
+    pub size_bytes: u64,
     pub uploaded: bool,
 }
 
@@ -62,9 +62,9 @@ impl Subfloor {
         }
         let image = self.with_progress(&image, "converting");
         let scratch = self.store.scratch_dir();
-        let cache = tempfile::tempdir_in(&scratch).context("cannot write to the store")?;
+        let cache = tempfile::tempdir_in(scratch).context("cannot write to the store")?;
         let disk = disk::Options { cache: disk::Cache::open(cache.path(), CACHE_SIZE)?, read_timeout: READ_TIMEOUT };
-        let workspace = Workspace { runtime: self.runtime().handle().clone(), scratch: &scratch, disk };
+        let workspace = Workspace { runtime: self.runtime().handle().clone(), scratch, disk };
 
         location.create()?;
         let pool = Pool::open(location)?;
@@ -73,21 +73,21 @@ impl Subfloor {
         let mut layers = Vec::new();
         for diff_id in image.config.diff_ids() {
             let (layer, uploaded) = publication.add_layer()?;
-            layers.push(PublishedLayer { diff_id: diff_id.clone(), size: layer.stored_size(), uploaded });
+            layers.push(PublishedLayer { diff_id: diff_id.clone(), size_bytes: layer.stored_size(), uploaded });
         }
 
         let [kernel, initramfs] = self.boot_files(named_kernel, &image, publication.files())?;
         publication.add_boot_blob(annotation::KERNEL, kernel)?;
         publication.add_boot_blob(annotation::INITRD, named_initramfs.unwrap_or(initramfs))?;
-        let uploaded_size = publication.commit(name)?;
+        let uploaded_bytes = publication.commit(name)?;
         let digest = image.manifest.digest().clone();
-        Ok(Published { image: format!("pool:{location}#{name}"), digest, layers, uploaded_size })
+        Ok(Published { image: format!("pool:{location}#{name}"), digest, layers, uploaded_bytes })
     }
 
     /// The kernel and the initramfs that `run` would boot the image with.
     fn boot_files(&self, named: Option<Kernel>, image: &Image, files: &Files) -> Result<[Vec<u8>; 2]> {
         let read = |content, size| {
-            let mut spool = Spool::new_in(&self.store.scratch_dir())?;
+            let mut spool = Spool::new_in(self.store.scratch_dir())?;
             let copy = files.copy(content, size, &mut spool).map_err(io::Error::other)?;
             spool.read(copy)
         };

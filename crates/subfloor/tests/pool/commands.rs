@@ -41,8 +41,8 @@ fn hosts_publish_list_remove_and_collect_in_s3() {
     let listed = host.json(&["pool", "ls"]);
     assert_eq!(listed["images"][1]["name"], "team/app:1");
     assert_eq!(listed["images"][1]["digest"], first.digest().to_string());
-    assert_eq!(listed["images"][0]["unique_size"], published["uploaded_size"]);
-    assert!(listed["saved_size"].as_u64().unwrap() > 9 << 20);
+    assert_eq!(listed["images"][0]["unique_bytes"], published["uploaded_bytes"]);
+    assert!(listed["saved_bytes"].as_u64().unwrap() > 9 << 20);
     assert!(host.ok(&["pool", "ls"]).contains("sharing saves"));
 
     host.ok(&["pool", "rm", "team/app:1"]);
@@ -51,7 +51,7 @@ fn hosts_publish_list_remove_and_collect_in_s3() {
     let planned = host.json(&["pool", "gc", "--grace", "0", "--dry-run"]);
     assert_eq!(planned["removed"].as_array().unwrap().len(), 2);
     assert_eq!(Host::new(&s3).json(&["pool", "gc", "--grace", "0"])["removed"], planned["removed"]);
-    assert_eq!(host.json(&["pool", "ls"])["other_size"], 0);
+    assert_eq!(host.json(&["pool", "ls"])["other_bytes"], 0);
 }
 
 #[test]

@@ -18,7 +18,11 @@ impl Shared {
     /// Tries each origin. The blob counts as missing only if all of them say so.
     pub(super) fn transfer(&self, digest: &Digest, download: &Download) -> io::Result<()> {
         let connect = || self.origins().iter().map(|origin| self.subfloor.client().repository(origin)).collect();
-        let mut failure = io::Error::new(io::ErrorKind::NotFound, "it is not in the store");
+        let absence = match crate::pool::is_pooled(&self.manifest) {
+            true => "an image in a pool can only be booted or served; use the image that it was published from",
+            false => "it is not in the store",
+        };
+        let mut failure = io::Error::new(io::ErrorKind::NotFound, absence);
         for repository in self.repositories.get_or_init(connect) {
             let outcome = match self.transfer_from(repository, digest, download) {
                 // The bytes of an earlier run may have been bad, or the network may have damaged these.
