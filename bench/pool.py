@@ -66,7 +66,8 @@ def without_base(work: Path, tag: str) -> str:
 def sharing(report: Report, work: Path, host: str) -> None:
     shared, flat, store = url(host, "shared"), url(host, "flat"), work / "store"
     sources = [corpus_image("debian"), without_base(work, "python"), corpus_image("node")]
-    layers = [layer for tag, source in zip(SMALL_IMAGES, sources) for layer in pool(store, shared, "publish", source, tag)["layers"]]
+    published = [pool(store, shared, "publish", source, tag) for tag, source in zip(SMALL_IMAGES, sources)]
+    layers = [layer for image in published for layer in image["layers"]]
     report.note("python was published from a layout that lacks its base layer")
     base_uploads = sum(layer["uploaded"] for layer in layers if layer["diff_id"] == layers[0]["diff_id"])
     report.figure("uploads of the base layer", base_uploads, at_most=1)
