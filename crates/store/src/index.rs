@@ -69,31 +69,28 @@ impl Store {
     ///
     /// Call this once its blobs are in, so that no one sees half an image, and again when more boot blobs arrive.
     pub fn put_manifest(&self, lease: &Lease, manifest: &Manifest) -> Result<(), Error> {
-        lease.hold_image(manifest)?;
-        let companion = companion::of(manifest, |digest| self.blob_size(digest));
-        if let Some(companion) = &companion {
-            self.put_bytes(lease, companion::CONFIG)?;
-            self.put_bytes(lease, companion.bytes())?;
-        }
-        self.put_bytes(lease, manifest.bytes())?;
-        self.edit_index(|entries| {
-            entries.list(manifest.descriptor());
-            if let Some(companion) = companion {
-                let entry = Descriptor { artifact_type: companion.artifact_type.clone(), ..companion.descriptor() };
-                entries.name(&companion::tag(manifest.digest()), entry);
-            }
-        })
+        self.put_documents(lease, &[Document::Manifest(manifest.clone())])
     }
 
-    /// Like [`Self::put_manifest`], for an index too.
-    pub fn put_document(&self, lease: &Lease, document: &Document) -> Result<(), Error> {
-        match document {
-            Document::Manifest(manifest) => self.put_manifest(lease, manifest),
-            Document::Index(index) => {
-                self.put_bytes(lease, index.bytes())?;
-                self.edit_index(|entries| entries.list(index.descriptor()))
+    /// Like [`Self::put_manifest`], for indexes too, and rewriting `index.json` once. An index follows what it lists.
+    pub fn put_documents(&self, lease: &Lease, documents: &[Document]) -> Result<(), Error> {
+        let mut companions = Vec::new();
+        for document in documents {
+            if let Document::Manifest(manifest) = document {
+                lease.hold_image(manifest)?;
+                if let Some(companion) = companion::of(manifest, |digest| self.blob_size(digest)) {
+                    self.put_bytes(lease, companion::CONFIG)?;
+                    self.put_bytes(lease, companion.bytes())?;
+                    let entry = Descriptor { artifact_type: companion.artifact_type.clone(), ..companion.descriptor() };
+                    companions.push((companion::tag(manifest.digest()), entry));
+                }
             }
+            self.put_bytes(lease, document.bytes())?;
         }
+        self.edit_index(|entries| {
+            documents.iter().for_each(|document| entries.list(document.descriptor()));
+            companions.into_iter().for_each(|(name, entry)| entries.name(&name, entry));
+        })
     }
 
     /// The names in `index.json`, with what each names.

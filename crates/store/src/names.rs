@@ -74,12 +74,27 @@ impl Store {
 
     /// Points `name` at a manifest or an index that is in the store.
     pub fn set_tag(&self, name: &str, digest: &Digest) -> Result<(), Error> {
-        check_tag(name)?;
+        self.set_tags(&[(name, digest)])
+    }
+
+    /// Like [`Self::set_tag`] for each, rewriting `index.json` once.
+    pub fn set_tags(&self, tags: &[(&str, &Digest)]) -> Result<(), Error> {
+        tags.iter().try_for_each(|(name, _)| check_tag(name))?;
         let _delay = self.delay_prune()?;
-        let document = self.document(digest)?;
-        let _turn = Owned::take(self.tag_path(name, "lock"))?;
-        self.write_json(&self.tag_path(name, "json"), &Tag::now(digest.clone()))?;
-        self.edit_index(|entries| entries.name(name, document.descriptor()))
+        let mut named = Vec::new();
+        for &(name, digest) in tags {
+            named.push((name, self.document(digest)?.descriptor()));
+            let _turn = Owned::take(self.tag_path(name, "lock"))?;
+            self.write_json(&self.tag_path(name, "json"), &Tag::now(digest.clone()))?;
+        }
+        self.edit_index(|entries| {
+            for (name, image) in named {
+                // Whoever has moved the tag since then lists it too.
+                if self.tag(name).is_ok_and(|tag| tag.is_some_and(|tag| tag.digest == image.digest)) {
+                    entries.name(name, image);
+                }
+            }
+        })
     }
 
     /// Removes the name only. Says whether it was there.

@@ -22,9 +22,7 @@ mod machine;
 mod output_file;
 mod pool;
 mod progress;
-#[allow(dead_code)]
 mod source;
-#[allow(dead_code)]
 mod units;
 
 pub use error::Error;

@@ -47,10 +47,9 @@ impl Subfloor {
         if let Some(reference) = &resolved.reference {
             documents.clone().try_for_each(|digest| store.add_origin(digest, reference))?;
         }
-        store.put_manifest(lease, manifest)?;
-        for index in resolved.indexes.iter().rev() {
-            store.put_document(lease, &Document::Index(index.clone()))?;
-        }
+        let indexes = resolved.indexes.iter().rev().cloned().map(Document::Index);
+        store
+            .put_documents(lease, &Vec::from_iter([Document::Manifest(manifest.clone())].into_iter().chain(indexes)))?;
         if let Some(reference) = &resolved.reference {
             store.set_reference(&reference.to_string(), resolved.digest())?;
         }

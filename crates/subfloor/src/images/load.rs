@@ -1,5 +1,6 @@
 //! `image load`.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
@@ -10,6 +11,7 @@ use store::Lease;
 use super::Want;
 use super::contents::{Contents, Reach};
 use super::import::is_missing;
+use super::pull::tags_for;
 use crate::Subfloor;
 use crate::source::{Bundle, Listed, Origin};
 
@@ -21,15 +23,17 @@ pub(crate) struct Loaded {
 }
 
 impl Subfloor {
-    /// Names change only once every image is in.
+    /// Manifests and names go in only once the blobs of every image are.
     pub(crate) fn load(&self, path: &Path) -> Result<Vec<Loaded>> {
         let (bundle, lease) = (Bundle::archive(self, path)?, self.store.lease());
-        let mut images = Vec::new();
-        let mut passed_over = Vec::new();
+        let (mut images, mut documents, mut passed_over) = (Vec::new(), Vec::new(), Vec::new());
         for listed in &bundle.images {
             let shown = listed.name.clone().unwrap_or_else(|| listed.descriptor.digest.short());
             match self.load_image(&bundle, listed, &lease).with_context(|| format!("cannot load {shown}")) {
-                Ok(digest) => images.push((listed, digest)),
+                Ok(loaded) => {
+                    images.extend(loaded.last().map(|top| (listed.name.as_deref(), top.digest().clone())));
+                    documents.extend(loaded);
+                }
                 // Signatures and the like, and platforms that were left out.
                 Err(error) if is_artifact(&error) || is_missing(&error) && listed.descriptor.platform.is_some() => {
                     passed_over.push(error);
@@ -41,10 +45,12 @@ impl Subfloor {
             return Err(passed_over.into_iter().next().unwrap_or_else(|| anyhow!("the archive holds no image")));
         }
         passed_over.iter().for_each(|error| tracing::warn!("{error:#}"));
-        images.into_iter().map(|(listed, digest)| self.name_loaded(listed.name.as_deref(), digest)).collect()
+        self.store.put_documents(&lease, &documents)?;
+        self.name_loaded(images)
     }
 
-    fn load_image(&self, bundle: &Bundle, listed: &Listed, lease: &Lease) -> Result<Digest> {
+    /// Copies the image's blobs in. Gives its manifests and indexes, with the one that is listed last.
+    fn load_image(&self, bundle: &Bundle, listed: &Listed, lease: &Lease) -> Result<Vec<Document>> {
         let origin = Origin::Files(bundle.files.clone());
         bundle.files.size(&listed.descriptor.digest).ok_or_else(|| {
             std::io::Error::new(std::io::ErrorKind::NotFound, "its manifest is missing from the archive")
@@ -54,7 +60,7 @@ impl Subfloor {
             Image::open(manifest.clone(), bundle.files.clone())?;
         }
         let mut contents = Contents::default();
-        self.gather(top.clone(), &origin, lease, Reach::Local, 0, &mut contents)?;
+        self.gather(top, &origin, lease, Reach::Local, 0, &mut contents)?;
 
         // An index may list platforms whose manifests are here and whose blobs are not.
         let (mut whole, mut lack) = (Vec::new(), None);
@@ -69,9 +75,8 @@ impl Subfloor {
         if !whole.iter().any(|manifest| self.is_platform(manifest)) {
             return Err(lack.unwrap_or_else(|| oci::Error::NotAnImage("none of its platforms is here".into()).into()));
         }
-        whole.into_iter().try_for_each(|manifest| self.store.put_manifest(lease, manifest))?;
-        contents.indexes.into_iter().try_for_each(|index| self.store.put_document(lease, &Document::Index(index)))?;
-        Ok(top.digest().clone())
+        let manifests = whole.into_iter().cloned().map(Document::Manifest);
+        Ok(manifests.chain(contents.indexes.into_iter().map(Document::Index)).collect())
     }
 
     /// As against an attestation, which also has an image's config.
@@ -81,16 +86,26 @@ impl Subfloor {
     }
 
     /// A name that is a registry reference is remembered as one, and gives the tag that a pull would.
-    fn name_loaded(&self, name: Option<&str>, digest: Digest) -> Result<Loaded> {
-        let reference = name.filter(|name| !oci::is_tag(name)).and_then(|name| name.parse::<Reference>().ok());
-        let tag = match &reference {
-            Some(reference) => Some(self.tag_for(reference, &digest)?),
-            None => name.map(store::tag_from),
-        };
-        let reference = reference.map(|reference| reference.to_string());
-        tag.iter().try_for_each(|tag| self.store.set_tag(tag, &digest))?;
-        reference.iter().try_for_each(|reference| self.store.set_reference(reference, &digest))?;
-        Ok(Loaded { tag, reference, digest })
+    fn name_loaded(&self, images: Vec<(Option<&str>, Digest)>) -> Result<Vec<Loaded>> {
+        let (mut loaded, mut given) = (Vec::new(), HashMap::new());
+        for (name, digest) in images {
+            let reference = name.filter(|name| !oci::is_tag(name)).and_then(|name| name.parse::<Reference>().ok());
+            let tag = match &reference {
+                Some(reference) => match self.tag_for(reference, &digest)? {
+                    short if given.get(&short).is_none_or(|other| *other == digest) => Some(short),
+                    _ => tags_for(reference).into_iter().last(),
+                },
+                None => name.map(store::tag_from),
+            };
+            given.extend(tag.clone().map(|tag| (tag, digest.clone())));
+            loaded.push(Loaded { tag, reference: reference.map(|reference| reference.to_string()), digest });
+        }
+        let tags = loaded.iter().filter_map(|image| Some((image.tag.as_deref()?, &image.digest)));
+        self.store.set_tags(&tags.collect::<Vec<_>>())?;
+        for image in &loaded {
+            image.reference.iter().try_for_each(|reference| self.store.set_reference(reference, &image.digest))?;
+        }
+        Ok(loaded)
     }
 }
 

@@ -102,10 +102,7 @@ impl Subfloor {
         if is_bootable(manifest) {
             self.import_with(resolved, want)?;
             let lacks_boot_blobs = blobs_to_boot(manifest).any(|blob| !self.store.has_blob(&blob));
-            if want != Want::Nothing
-                && lacks_boot_blobs
-                && let Err(error) = self.bootable(resolved, &KernelOptions::default())
-            {
+            if lacks_boot_blobs && let Err(error) = self.bootable(resolved, &KernelOptions::default()) {
                 tracing::warn!("the image is whole but its boot blobs are missing: {error:#}");
             }
             return Ok(());

@@ -76,10 +76,16 @@ impl Subfloor {
         }
         ensure!(!local, no_such_image(text));
         ensure!(may_pull, "there is no image {text} in the store, and pull_policy is never");
-        self.open_remote(&reference, platform).with_context(|| match text.contains(['/', ':']) {
+        let resolved = self.open_remote(&reference, platform).with_context(|| match text.contains(['/', ':']) {
             true => format!("cannot pull {reference}"),
             false => format!("there is no image {text} in the store, and cannot pull {reference}"),
-        })
+        })?;
+        // A new name for an image that is here needs no import, and must still work when the registry is down.
+        resolved.lease.hold([resolved.digest().clone()])?;
+        if self.store.has_blob(resolved.digest()) {
+            self.store.set_reference(&reference.to_string(), resolved.digest())?;
+        }
+        Ok(resolved)
     }
 
     /// An image of the store, by the digest of its manifest or of an index.

@@ -49,6 +49,16 @@ fn loads_dockers_names_as_references_and_tags() {
 }
 
 #[test]
+fn two_images_of_one_archive_never_get_one_tag() {
+    let (cli, mut layout) = (cli(), Layout::default());
+    let [first, second] =
+        [("localhost:1/a/app", 1), ("localhost:1/b/app", 2)].map(|(name, seed)| layout.add(name, &tiny(seed)));
+    archive(&layout, &cli);
+    cli.ok(&["image", "load", "-i", "a.tar"]);
+    assert_eq!([&tagged(&cli, "app"), &tagged(&cli, "localhost-1-b-app")], [first.digest(), second.digest()]);
+}
+
+#[test]
 fn loads_an_index_whose_other_platforms_are_absent() {
     let (cli, mut layout) = (cli(), Layout::default());
     let (index, [attestation, foreign, host]) = add_index(&mut layout, "multi");
@@ -98,7 +108,7 @@ fn one_bad_image_changes_no_name() {
         !output.status.success() && error.contains("cannot load bad") && error.contains("digest mismatch"),
         "{error}"
     );
-    assert_eq!(store(&cli).tag_names().unwrap(), [""; 0]);
+    assert_no_trace(&cli);
 }
 
 #[test]

@@ -293,6 +293,16 @@ fn a_pull_never_takes_the_tag_of_another_image() {
 }
 
 #[test]
+fn a_second_reference_to_a_held_image_is_remembered() {
+    let (registry, proxy, manifest) = serve_bootable();
+    let cli = cli();
+    cli.ok(&["image", "pull", &registry.reference("app:1")]);
+    cli.ok(&["image", "history", &docker(&proxy.reference("app:1"))]);
+    proxy.go_down();
+    assert_eq!(cli.json(&["image", "inspect", &proxy.reference("app:1")])["digest"], manifest.digest().to_string());
+}
+
+#[test]
 fn the_library_pulls() {
     let (registry, _proxy, manifest) = serve_bootable();
     let cli = cli();
