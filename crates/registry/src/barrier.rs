@@ -113,7 +113,7 @@ impl Barrier {
         if !state.is_quiet() {
             let claims: Vec<_> =
                 state.running().flat_map(|run| digests.iter().map(move |digest| claim(run, digest))).collect();
-            each(claims, |key| async move { self.root.write(&key, Bytes::new()).await }).await?;
+            each(claims, |key| async move { self.root.announce(&key, Bytes::new()).await }).await?;
             let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(10));
             while self.is_doomed(digests).await? {
                 if Instant::now() > deadline {
@@ -185,7 +185,7 @@ impl Run {
         let prefixes: Vec<u8> = digests.iter().flat_map(|digest| &digest.bytes()[..DOOM_PREFIX]).copied().collect();
         // An instant stands still while a machine sleeps.
         let doomed_at = SystemTime::now();
-        self.root.write(&doom, prefixes.into()).await?;
+        self.root.announce(&doom, prefixes.into()).await?;
         let claims = match self.claims().await {
             Ok(claims) => claims,
             Err(error) => {

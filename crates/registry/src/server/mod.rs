@@ -15,6 +15,7 @@ use axum::extract::Request;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use hyper_util::server::graceful::GracefulShutdown;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
@@ -68,6 +69,9 @@ struct Service {
 
 impl Server {
     pub async fn bind(root: Root, options: ServerOptions) -> Result<Self, Error> {
+        // Each download takes two descriptors, and the usual soft limit is 1,024.
+        let limit = getrlimit(Resource::Nofile);
+        _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let metrics = Metrics::new();
         let guard = match options.access {
             Access::Open => None,

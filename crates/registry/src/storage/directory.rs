@@ -5,7 +5,6 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,8 +12,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use rustix::buffer::spare_capacity;
 use rustix::fs::{self, AtFlags, Mode, OFlags, Timespec, Timestamps, UTIME_NOW};
-use rustix::io::Errno;
+use rustix::io::{Errno, pread, retry_on_intr};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use uuid::Uuid;
@@ -23,9 +23,9 @@ use super::walk::{self, present};
 use super::{Body, Object, Storage, about, each};
 use crate::layout;
 
-const READ_SIZE: u64 = 512 << 10;
+const READ_SIZE: u64 = 256 << 10;
 /// Deleting is mostly waiting for the disk, so it pays to do it on several threads.
-const DELETES_A_THREAD: usize = 128;
+const DELETES_A_THREAD: usize = 250;
 const LISTING_BATCH: usize = 512;
 /// `docker/registry/v2/blobs` and its like stay, even when empty.
 const LASTING_DEPTH: usize = 4;
@@ -65,6 +65,14 @@ impl Storage for Directory {
     async fn write(&self, key: &str, bytes: Bytes) -> io::Result<()> {
         self.run(key, move |this, key| {
             this.replace(key, |temporary| this.fill(temporary, |file| file.write_all(&bytes)))
+        })
+        .await
+    }
+
+    /// In place: a reader that finds it half written has looked before it was announced.
+    async fn announce(&self, key: &str, bytes: Bytes) -> io::Result<()> {
+        self.run(key, move |this, key| {
+            this.place(key, || this.open_file(key, OFlags::WRONLY | OFlags::CREATE))?.write_all(&bytes)
         })
         .await
     }
@@ -116,8 +124,7 @@ impl Storage for Directory {
         let groups: Vec<_> = keys.chunks(DELETES_A_THREAD).map(<[String]>::to_vec).collect();
         let remove = |keys: Vec<String>| {
             let this = self.clone();
-            let all = move || keys.iter().try_for_each(|key| this.remove(key).map_err(|error| about(key, error)));
-            async move { spawn_blocking(all).await? }
+            async move { spawn_blocking(move || this.remove(&keys)).await? }
         };
         each(groups, remove).await.map(drop)
     }
@@ -176,7 +183,7 @@ impl Directory {
     /// Creates the file `key`, and leaves it whole and synced, or absent.
     fn fill(&self, key: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
         let mut file = self.place(key, || self.open_file(key, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL))?;
-        write(&mut file).and_then(|()| file.sync_all()).inspect_err(|_| _ = self.remove(key))
+        write(&mut file).and_then(|()| file.sync_all()).inspect_err(|_| _ = self.remove(&[key.to_owned()]))
     }
 
     /// Has `prepare` make a temporary file, and moves that to `key`.
@@ -226,23 +233,43 @@ impl Directory {
         present(self.open_file(parent, OFlags::RDONLY))?.map_or(Ok(()), |directory| directory.sync_all())
     }
 
-    /// Removes a file, and the directories that this empties.
-    fn remove(&self, mut key: &str) -> io::Result<()> {
-        present(fs::unlinkat(&self.0, key, AtFlags::empty()))?;
-        while let Some((parent, _)) = key.rsplit_once('/')
-            && parent.split('/').count() > LASTING_DEPTH
-            && fs::unlinkat(&self.0, parent, AtFlags::REMOVEDIR).is_ok()
-        {
-            key = parent;
+    /// Removes files, and the directories that this empties.
+    fn remove(&self, keys: &[String]) -> io::Result<()> {
+        // Most keys end in `HEX/data` or `HEX/link`. Neighbours share the rest, which is walked only once.
+        fn split(key: &str) -> (&str, &str) {
+            key.rmatch_indices('/').nth(1).map_or((".", key), |(slash, _)| (&key[..slash], &key[slash + 1..]))
+        }
+        for neighbours in keys.chunk_by(|one, other| split(one).0 == split(other).0) {
+            let mut shared = split(&neighbours[0]).0;
+            let opened = present(self.open_file(shared, OFlags::RDONLY | OFlags::DIRECTORY));
+            let Some(directory) = opened.map_err(|error| about(shared, error))? else { continue };
+            for key in neighbours {
+                let file = split(key).1;
+                present(fs::unlinkat(&directory, file, AtFlags::empty())).map_err(|error| about(key, error))?;
+                if let Some((parent, _)) = file.split_once('/').filter(|_| depth(shared) >= LASTING_DEPTH) {
+                    _ = fs::unlinkat(&directory, parent, AtFlags::REMOVEDIR);
+                }
+            }
+            while depth(shared) > LASTING_DEPTH && fs::unlinkat(&self.0, shared, AtFlags::REMOVEDIR).is_ok() {
+                shared = shared.rsplit_once('/').map_or("", |(parent, _)| parent);
+            }
         }
         Ok(())
     }
 }
 
+fn depth(key: &str) -> usize {
+    key.split('/').count()
+}
+
 /// The first piece of `range`, and what is left to read.
 fn read_piece(file: File, range: Range<u64>) -> io::Result<(Bytes, (File, Range<u64>))> {
-    let end = range.end.min(range.start + READ_SIZE);
-    let mut piece = vec![0; usize::try_from(end - range.start).map_err(io::Error::other)?];
-    file.read_exact_at(&mut piece, range.start)?;
-    Ok((piece.into(), (file, end..range.end)))
+    let length = usize::try_from((range.end - range.start).min(READ_SIZE)).map_err(io::Error::other)?;
+    let mut piece = Vec::with_capacity(length);
+    if length > 0 && retry_on_intr(|| pread(&file, spare_capacity(&mut piece), range.start))? == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    piece.truncate(length);
+    let rest = range.start + piece.len() as u64..range.end;
+    Ok((piece.into(), (file, rest)))
 }

@@ -41,6 +41,11 @@ pub trait Storage: Send + Sync {
 
     async fn write(&self, key: &str, bytes: Bytes) -> io::Result<()>;
 
+    /// Writes what only running processes care about, so it need not be durable.
+    async fn announce(&self, key: &str, bytes: Bytes) -> io::Result<()> {
+        self.write(key, bytes).await
+    }
+
     /// Writes a key that nobody reads before this returns, so it need not be atomic.
     async fn write_stream(&self, key: &str, body: Body) -> io::Result<()>;
 

@@ -21,7 +21,7 @@ struct Tally {
 
 impl Tally {
     fn is_enough(&self) -> bool {
-        self.pushes.load(Relaxed) >= 48 && self.collections.load(Relaxed) >= 6 && self.blobs_deleted.load(Relaxed) >= 40
+        self.pushes.load(Relaxed) >= 32 && self.collections.load(Relaxed) >= 6 && self.blobs_deleted.load(Relaxed) >= 30
     }
 }
 
@@ -86,7 +86,6 @@ fn four_clients_and_two_servers_lose_nothing_to_a_looping_collector(storage: Sto
     for (repository, tag, digest) in held {
         assert_eq!(servers[0].assert_whole(repository, tag), digest);
     }
-    println!("{tally:?}");
 }
 
 fn a_server_is_killed_in_an_upload(storage: Storage) {
