@@ -84,7 +84,7 @@ impl Seen {
             }
         }
         // The bracket ends the kernel's timestamp.
-        match line.split_once("] ").map(|(_, message)| message) {
+        match line.rsplit_once("] ").map(|(_, message)| message) {
             Some("reboot: Restarting system") => self.ending = Some(Ending::Restarted),
             Some(
                 "reboot: Power down"
@@ -120,7 +120,8 @@ impl Console {
             let mut seen = self.lock();
             seen.anything = true;
             for byte in bytes {
-                if *byte == b'\n' {
+                // An init's progress display ends its lines with a carriage return alone.
+                if matches!(byte, b'\n' | b'\r') {
                     let text = String::from_utf8_lossy(&line);
                     Some(text.trim()).filter(|text| !text.is_empty()).inspect(|text| seen.take_in(text));
                     line.clear();
@@ -156,7 +157,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let log = Log::open(&directory.path().join("console.log")).unwrap();
         let end =
-            &b"\r\n[SHED-INIT-06] no ext4\r\nsaid reboot: Restarting system\r\n[  1.5] reboot: Power down\r\n"[..];
+            &b"\r\n[SHED-INIT-06] no ext4\r\nsaid reboot: Restarting system\r\n[ ** ] Stopping[  1.5] reboot: Power down\r\n"[..];
         let console = Console::watch(std::io::repeat(b'x').take(4 * MAX_LOG_SIZE).chain(end), Some(log));
         let seen = console.wait(Duration::from_secs(600), |_| false);
         assert_eq!(seen.code, Some((Code::UpperUnknown, "no ext4".into())));

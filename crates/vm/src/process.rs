@@ -7,6 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 use std::{env, io};
 
 use rustix::process::{Pid, Signal};
@@ -72,6 +73,15 @@ pub(crate) fn has_open(pid: u32, path: &Path) -> Option<bool> {
     let fds = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
     let mut open = fds.filter(|fd| files::is_same(fs::metadata(fd.path()), fs::metadata(path)));
     cfg!(target_os = "linux").then(|| open.next().is_some())
+}
+
+/// How long the process has run so far, or zero without /proc.
+pub(crate) fn processor_time(pid: u32) -> Duration {
+    /// Linux reports times in ticks of this length, whatever its own clock.
+    const TICK: Duration = Duration::from_millis(10);
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
+    let user_and_system = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
+    user_and_system.filter_map(|ticks| ticks.parse::<u32>().ok()).map(|ticks| TICK * ticks).sum()
 }
 
 pub(crate) fn exists(pid: u32) -> bool {

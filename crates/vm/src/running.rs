@@ -98,6 +98,10 @@ impl Process {
         process::end_with_parent(&mut command).stdin(Stdio::null()).stdout(stdout).stderr(stderr);
         Ok(Self { child: command.spawn().at("run", &program)?, console: Console::watch(output, log) })
     }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
 }
 
 impl Drop for Process {
@@ -150,7 +154,7 @@ impl Vm {
     }
 
     pub fn pid(&self) -> u32 {
-        self.process.child.id()
+        self.process.pid()
     }
 
     /// Waits until the guest takes requests. `interruption` is asked now and then for a signal that ends the wait.

@@ -8,10 +8,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{OpenOptionsExt, chown, fchown};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
+use std::time::Duration;
 
 use super::sys::{self, Control};
 use super::system;
@@ -22,6 +23,8 @@ use crate::wire::{Bytes, Wire};
 
 /// Enough reads to empty a pipe or a terminal, and few enough that a daemon which writes on cannot keep us.
 const LAST_READS: usize = 64;
+/// How long a command that is hung up may still write, so that SIGPIPE does not cut its cleanup short.
+const HANGUP_GRACE: Duration = Duration::from_secs(5);
 /// Ctrl-D.
 const END_OF_FILE: u8 = 4;
 
@@ -40,16 +43,18 @@ struct Session<'a> {
     /// Keeps the messages of several threads apart.
     sending: Mutex<()>,
     pid: i32,
-    ended: AtomicBool,
+    ended: Arc<AtomicBool>,
 }
 
 pub fn run(stream: &Stream, request: &Exec, hostname: &str) -> io::Result<()> {
-    let (ended, ending) = io::pipe()?;
+    let (finished, finishing) = io::pipe()?;
+    let (finishing, (outcomes, outcome)) = (Arc::new(finishing), mpsc::channel::<io::Result<ExitStatus>>());
+    let finish = move |status| drop((outcomes.send(status), (&*finishing).write(&[0])));
     let (mut child, ends) = match spawn(request, hostname) {
         Ok(spawned) => spawned,
         Err(refusal) => return refusal.send(stream),
     };
-    let session = &Session { stream, sending: Mutex::default(), pid: child.id().cast_signed(), ended: false.into() };
+    let session = &Session { stream, sending: Mutex::default(), pid: child.id().cast_signed(), ended: Arc::default() };
     let _ = Reply::Done.send(stream);
 
     let (to_stdin, queued) = mpsc::channel();
@@ -60,19 +65,23 @@ pub fn run(stream: &Stream, request: &Exec, hostname: &str) -> io::Result<()> {
         let taken = taken.clone();
         thread::spawn(move || feed(stdin, &queued, &taken, is_terminal));
     }
+    // Nor this: a command may ignore the hangup, and must not keep its stream when the host has gone.
+    let (ended, waiter_finish) = (session.ended.clone(), finish.clone());
+    thread::spawn(move || {
+        let status = child.wait();
+        ended.store(true, Ordering::SeqCst);
+        waiter_finish(status);
+    });
     thread::scope(|scope| {
-        let waiter = scope.spawn(move || {
-            let status = child.wait();
-            session.ended.store(true, Ordering::SeqCst);
-            drop(ending);
-            status
-        });
         let notices = taken.clone();
-        scope.spawn(move || session.take_input(&to_stdin, &notices, ends.terminal));
+        scope.spawn(move || {
+            session.take_input(&to_stdin, &notices, ends.terminal);
+            finish(Err(io::ErrorKind::BrokenPipe.into()));
+        });
         scope.spawn(move || acknowledgements.iter().map_while(|notice| session.send(&notice?).ok()).count());
-        let forwarded = session.forward_output(ends.outputs, ended.as_fd());
+        let forwarded = session.forward_output(ends.outputs, &finished);
         let exit = || {
-            let status = waiter.join().map_err(|_| io::ErrorKind::Other)??;
+            let status = outcome.recv().map_err(|_| io::ErrorKind::Other)??;
             let status = status.code().or(status.signal().map(|signal| 128 + signal));
             session.send(&Output::Exit(status.and_then(|status| status.try_into().ok()).unwrap_or(u8::MAX)))
         };
@@ -132,9 +141,10 @@ impl Session<'_> {
             }
         }
         self.signal(sys::SIGHUP);
+        super::wait_for(HANGUP_GRACE, || self.ended.load(Ordering::SeqCst).then_some(()));
     }
 
-    /// Sends the command's output until `ended` closes, and then what is left of it.
+    /// Sends the command's output until `ended` can be read, and then what is left of it.
     fn forward_output(&self, mut outputs: Vec<Source>, ended: impl AsFd) -> io::Result<()> {
         let mut buffer = vec![0; CHUNK];
         let mut last_reads = 0;
@@ -151,7 +161,8 @@ impl Session<'_> {
                 match file.read(&mut buffer) {
                     // A terminal ends with an error.
                     Ok(0) | Err(_) => drop(outputs.remove(index)),
-                    Ok(size) => self.send(&message(Bytes(buffer[..size].to_vec())))?,
+                    // When the host has gone, the output is dropped.
+                    Ok(size) => drop(self.send(&message(Bytes(buffer[..size].to_vec())))),
                 }
             }
         }

@@ -3,9 +3,9 @@
 use std::fs;
 use std::process::Command;
 
-use testkit::{fails, tool};
+use testkit::fails;
 
-use crate::host::{Host, host_kernel, host_modules, traces, write_script};
+use crate::host::{Host, host_kernel, host_modules, traces};
 
 /// Checks that the message has the code, its cure, and the path of a console log that has the code too.
 #[track_caller]
@@ -24,16 +24,6 @@ fn run_with_modules(host: &Host, modules: &[&str]) -> Command {
     host.run(&["--kernel", host_kernel().0.to_str().unwrap(), "--modules", directory.to_str().unwrap()])
 }
 
-/// A run whose QEMU is started by a script that does `mischief` first.
-fn run_sabotaged(host: &Host, mischief: &str) -> Command {
-    let qemu = tool("qemu-system-x86_64");
-    let script = format!("#!/bin/bash\n{mischief}\nexec {} \"$@\"\n", qemu.get_program().display());
-    write_script(&host.path("bin/qemu-system-x86_64"), &script);
-    let mut command = host.run(&[]);
-    command.env("PATH", format!("{}:/usr/bin:/bin", host.path("bin").display()));
-    command
-}
-
 #[test]
 fn a_kernel_without_a_driver() {
     let host = Host::new();
@@ -47,9 +37,9 @@ fn a_kernel_without_a_driver() {
 fn an_upper_that_is_missing_or_cannot_be_formatted() {
     let host = Host::new();
     let elsewhere = r#"set -- "${@/shed.upper=\/dev\/vda/shed.upper=/dev/vdz}""#;
-    assert_reports(&fails(&mut run_sabotaged(&host, elsewhere)), "SHED-INIT-05", "no /dev/vdz");
+    assert_reports(&fails(&mut host.run_with_mischief(elsewhere)), "SHED-INIT-05", "no /dev/vdz");
     let mark = "printf %-64s SHED-FRESH-UPPER | dd of=upper bs=1024 seek=1 conv=notrunc status=none";
-    assert_reports(&fails(&mut run_sabotaged(&host, mark)), "SHED-INIT-07", "subfloor reset");
+    assert_reports(&fails(&mut host.run_with_mischief(mark)), "SHED-INIT-07", "subfloor reset");
 }
 
 #[test]
@@ -66,7 +56,7 @@ fn a_failed_create_keeps_only_its_log() {
 #[test]
 fn a_vmm_that_dies_or_a_kernel_that_crashes_is_named() {
     let host = Host::new();
-    let message = fails(&mut run_sabotaged(&host, "printf 'no \\033[31mmemory\\n' >&2; exit 1"));
+    let message = fails(&mut host.run_with_mischief("printf 'no \\033[31mmemory\\n' >&2; exit 1"));
     assert!(message.contains("the VM has ended; its last output was: no \\u{1b}[31mmemory"), "{message}");
     let message = fails(&mut host.run(&["--", "sh", "-c", "echo c > /proc/sysrq-trigger"]));
     assert!(message.contains("the guest's kernel has crashed: Kernel panic - not syncing: sysrq"), "{message}");

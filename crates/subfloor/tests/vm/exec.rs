@@ -58,6 +58,15 @@ fn several_at_once(host: &Host) {
     assert_eq!(interrupted.status(), Some(130));
     abandoned.signal(Signal::KILL);
     eventually("the command is hung up", || host.sh("box", "ls /").contains("hung-up"));
+
+    // One that ignores the hangup runs on, and leaves the agent only the thread that waits for it.
+    let threads = || host.sh("box", "ls /proc/$(pidof subfloor-agent)/task").lines().count();
+    drop(stalled);
+    let mut deaf = start("trap '' HUP; echo ready; exec sleep 1000");
+    assert_eq!(deaf.line(), "ready");
+    drop(deaf);
+    // Besides that one, its main thread and the four that serve the count itself.
+    eventually("its stream is released", || threads() <= 6);
 }
 
 fn terminal(host: &Host) {

@@ -47,6 +47,16 @@ impl Host {
         self.command(&[&["run", &self.image(), "--net", "none"], arguments].concat())
     }
 
+    /// A run whose QEMU is started by a Bash script that does `mischief` first.
+    pub fn run_with_mischief(&self, mischief: &str) -> Command {
+        let qemu = tool("qemu-system-x86_64");
+        let script = format!("#!/bin/bash\n{mischief}\nexec {} \"$@\"\n", qemu.get_program().display());
+        write_script(&self.path("bin/qemu-system-x86_64"), &script);
+        let mut command = self.run(&[]);
+        command.env("PATH", format!("{}:/usr/bin:/bin", self.path("bin").display()));
+        command
+    }
+
     #[track_caller]
     pub fn create(&self, name: &str, options: &[&str]) -> Value {
         self.json(&[&["create", name, "--image", &self.image(), "--net", "none"], options].concat())

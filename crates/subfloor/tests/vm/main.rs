@@ -3,10 +3,10 @@
 
 mod boot_failures;
 mod exec;
-mod firecracker;
 mod forwarding;
 mod host;
 mod instances;
+mod kvm;
 mod network;
 mod run;
 mod shed;

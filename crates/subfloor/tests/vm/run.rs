@@ -99,6 +99,17 @@ fn kvm_is_tried_once_and_emulation_takes_one_line() {
 }
 
 #[test]
+fn a_kvm_that_boots_the_kernel_is_used_without_a_word() {
+    let host = Host::new();
+    // Emulation stands in for a KVM that works, and is slow to its first output.
+    let pretend = r#"echo starting; set -- "${@/#kvm/tcg}"; set -- "${@/#host/max}"; set -- "${@/#console=/no_timer_check console=}""#;
+    let output = host.run_with_mischief(pretend).env_remove("SUBFLOOR_ACCEL").output().unwrap();
+    let notes = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{notes}");
+    assert_eq!(notes.is_empty(), File::options().write(true).open("/dev/kvm").is_ok(), "{notes}");
+}
+
+#[test]
 fn refuses_before_it_boots() {
     let host = Host::new();
     let refusal = |command: &mut Command| {

@@ -12,11 +12,13 @@ use super::qemu::{self, Qemu};
 use super::{Error, Vmm, words};
 use crate::files::{self, Area};
 use crate::kernel::cache;
+use crate::process;
 use crate::running::Process;
 
-/// A working KVM gets the kernel to its console in a fraction of this, and even emulation needs little more.
-const FIRST_OUTPUT_LIMIT: Duration = Duration::from_secs(3);
-const PROBE_LIMIT: Duration = Duration::from_secs(15);
+/// A working KVM gets the kernel to its console in a fraction of this processor time, and even emulation needs less.
+/// Time on the clock would blame KVM for a busy host.
+const FIRST_OUTPUT_WORK: Duration = Duration::from_secs(2);
+const PROBE_LIMIT: Duration = Duration::from_secs(30);
 const VERDICT: &str = "kvm";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,14 +77,18 @@ fn probe(program: &Path, kernel: &Path) -> Result<Option<String>, Error> {
     command.args(board).args(words("-m 256M -kernel")).arg(kernel);
     command.arg("-append").arg(format!("{console} panic=-1 printk.time=1 rdinit=/none"));
     let process = Process::spawn(command, None)?;
-    let mut seen = process.console.wait(FIRST_OUTPUT_LIMIT, |seen| seen.anything);
-    if seen.anything {
-        seen = process.console.wait(PROBE_LIMIT, |seen| seen.panic.is_some());
-    }
+    let start = Instant::now();
+    let seen = loop {
+        let seen = process.console.wait(Duration::from_millis(100), |seen| seen.panic.is_some());
+        let is_stuck = !seen.anything && process::processor_time(process.pid()) > FIRST_OUTPUT_WORK;
+        if seen.panic.is_some() || seen.closed || is_stuck || start.elapsed() > PROBE_LIMIT {
+            break seen;
+        }
+    };
     let outcome = match (&seen.panic, seen.last_lines.back()) {
         (Some(panic), _) if panic.contains("VFS") || panic.contains("No working init") => return Ok(None),
         (Some(line), _) | (None, Some(line)) => format!("the last output was {line:?}"),
-        (None, None) => format!("it printed nothing in {} s", FIRST_OUTPUT_LIMIT.as_secs()),
+        (None, None) => "it prints nothing".to_owned(),
     };
     Ok(Some(format!("the kernel does not boot under this host's KVM ({outcome})")))
 }

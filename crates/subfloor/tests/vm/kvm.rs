@@ -1,8 +1,9 @@
+//! VMMs on KVM, in an outer guest whose emulated CPU has one that works on any host.
+
 use testkit::{Nested, firecracker};
 
 use crate::host::{BINARY, Host};
 
-/// In an outer guest, whose emulated CPU has a KVM that works on any host.
 #[test]
 #[ignore = "needs SUBFLOOR_TEST_FIRECRACKER"]
 fn an_instance_lives_on_real_firecracker() {
@@ -35,4 +36,19 @@ fn an_instance_lives_on_real_firecracker() {
         assert!(output.contains(expected), "no {expected:?}");
     }
     assert!(!output.contains("warning"));
+}
+
+#[test]
+#[ignore = "slow, since both levels are emulated"]
+fn qemu_runs_a_guest_on_a_real_kvm() {
+    let host = Host::new();
+    host.ok(&["image", "build", "--from", &host.image(), "-t", "busybox"]);
+    let qemu = "qemu-system-x86_64";
+    let mut nested = Nested::default().program("subfloor", BINARY).program(qemu, testkit::tool(qemu).get_program());
+    for firmware in ["seabios/bios-256k.bin", "qemu/pvh.bin", "qemu/kvmvapic.bin"] {
+        nested = nested
+            .file(&format!("/share/qemu/{}", firmware.rsplit('/').next().unwrap()), format!("/usr/share/{firmware}"));
+    }
+    let script = "SUBFLOOR_ACCEL=hardware subfloor run busybox --net none --memory 256M -- dmesg | grep Hypervisor";
+    assert!(nested.file("/store", host.store()).run(script).contains("Hypervisor detected: KVM"));
 }
