@@ -66,7 +66,7 @@ def measure_uppers(report: Report, store: Path, size: str, fresh_upper: Path) ->
 
     with instance(store, "box", size) as upper:
         [listed] = json.loads(run(subfloor(store, "--json", "ls")))
-        report.figure(f"a new instance of {size}, on disk", listed["physical_size"] / MB, "MB", at_most=10)
+        report.figure(f"a new instance of {size}, on disk", listed["physical_bytes"] / MB, "MB", at_most=10)
         run(subfloor(store, "exec", "box", "--", "sh", "-c", "yes | head -c 200000000 > /data"))
         run(subfloor(store, "stop", "box"))
         report.figure(f"snapshot of {size} with 200 MB written", median(snapshot() for _ in range(ROUNDS)), "ms")

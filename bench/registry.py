@@ -133,7 +133,7 @@ def plant(work: Path) -> None:
 def collect(root: str | Path, blobs: int) -> Timing:
     timing = timed([BINARY, "--json", "registry", "gc", "--root", root, "--grace", "0"])
     found = json.loads(timing.output)
-    if (found["blobs_deleted"], found["blobs_kept"]) != (blobs // 2, blobs // 2):
+    if (found["deleted_blobs"], found["kept_blobs"]) != (blobs // 2, blobs // 2):
         sys.exit(f"gc got it wrong: {found}")
     return timing
 

@@ -32,7 +32,7 @@ pub struct Listed {
     pub layers: usize,
     pub size: u64,
     /// The part of `size` that no other image shares.
-    pub unique_size: u64,
+    pub unique_bytes: u64,
 }
 
 impl Pool {
@@ -58,7 +58,7 @@ impl Pool {
                 published: object.last_modified.into(),
                 layers: image.layers.len(),
                 size: 0,
-                unique_size: 0,
+                unique_bytes: 0,
             });
         };
         self.objects.visit_json(self.objects.list(IMAGES).await?, visit).await?;
@@ -69,7 +69,7 @@ impl Pool {
             for &user in users {
                 let image = &mut images[user];
                 image.size = image.size.saturating_add(*size);
-                image.unique_size = image.unique_size.saturating_add(if users.len() == 1 { *size } else { 0 });
+                image.unique_bytes = image.unique_bytes.saturating_add(if users.len() == 1 { *size } else { 0 });
             }
         }
         images.sort_by(|a, b| a.name.cmp(&b.name));

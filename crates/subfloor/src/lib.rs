@@ -11,7 +11,6 @@ mod broker;
 #[doc(hidden)]
 pub mod cli;
 mod config;
-#[allow(dead_code)]
 mod convert;
 mod dockerfile;
 mod error;

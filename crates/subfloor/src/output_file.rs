@@ -3,7 +3,7 @@
 use std::fs::{self, File, Permissions};
 use std::io::{self, IsTerminal, Seek};
 use std::os::fd::AsFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::{Builder, TempPath};
@@ -89,9 +89,11 @@ impl OutputFile {
 
     pub fn finish(mut self) -> io::Result<()> {
         let (name, path) = match self.ending {
-            Ending::None => return Ok(()),
+            Ending::None => return sync_if_disk(&self.file),
             Ending::CopyTo(mut target) => {
-                return self.file.rewind().and_then(|()| io::copy(&mut self.file, &mut target)).map(drop);
+                self.file.rewind()?;
+                io::copy(&mut self.file, &mut target)?;
+                return sync_if_disk(&target);
             }
             Ending::Rename(name, path) => self.file.sync_data().map(|()| (name, path))?,
             #[cfg(target_os = "linux")]
@@ -103,8 +105,14 @@ impl OutputFile {
                 (temporary_name().make_in(&self.directory, link)?.into_temp_path(), path)
             }
         };
-        Ok(name.persist(path)?)
+        name.persist(path)?;
+        // A directory that may be written but not read cannot be synced.
+        File::open(&self.directory).map_or(Ok(()), |directory| directory.sync_all())
     }
+}
+
+fn sync_if_disk(file: &File) -> io::Result<()> {
+    if file.metadata()?.file_type().is_block_device() { file.sync_data() } else { Ok(()) }
 }
 
 fn temporary_name() -> Builder<'static, 'static> {

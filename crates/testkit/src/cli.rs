@@ -1,6 +1,6 @@
 use std::ffi::OsStr;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
@@ -15,7 +15,12 @@ pub struct Cli {
 
 impl Cli {
     pub fn new(binary: impl Into<PathBuf>) -> Self {
-        let cli = Self { binary: binary.into(), home: TempDir::new().unwrap() };
+        Self::inside(&std::env::temp_dir(), binary)
+    }
+
+    /// With its home below `parent`.
+    pub fn inside(parent: &Path, binary: impl Into<PathBuf>) -> Self {
+        let cli = Self { binary: binary.into(), home: TempDir::new_in(parent).unwrap() };
         cli.set_config("");
         cli
     }

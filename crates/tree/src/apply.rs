@@ -177,7 +177,7 @@ impl Tree {
             match self.child(here, name).filter(|_| missing.is_empty()).map(|id| (id, &self[id].kind)) {
                 Some((id, Kind::Directory(_))) => entered.push(id),
                 Some((_, Kind::Symlink(_))) if symlinks == MAX_SYMLINKS => {
-                    return Err("its parent is a loop of symlinks".into());
+                    return Err(format!("its parent is a loop of symlinks, or more than the limit of {MAX_SYMLINKS}"));
                 }
                 Some((_, Kind::Symlink(target))) => {
                     symlinks += 1;

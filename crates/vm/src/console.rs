@@ -162,6 +162,6 @@ mod tests {
         let seen = console.wait(Duration::from_secs(600), |_| false);
         assert_eq!(seen.code, Some((Code::UpperUnknown, "no ext4".into())));
         assert_eq!((seen.ending, seen.last_lines[0].len()), (Some(Ending::PoweredOff), MAX_LINE));
-        assert!(crate::Usage::of(directory.path()).logical_size < 3 * MAX_LOG_SIZE);
+        assert!(crate::Usage::of(directory.path()).logical_bytes < 3 * MAX_LOG_SIZE);
     }
 }

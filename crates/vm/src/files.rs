@@ -143,8 +143,8 @@ pub(crate) fn with_socket_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Re
 /// The size of files as they read, and the space that they take.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Usage {
-    pub logical_size: u64,
-    pub physical_size: u64,
+    pub logical_bytes: u64,
+    pub physical_bytes: u64,
 }
 
 impl Usage {
@@ -152,7 +152,7 @@ impl Usage {
     pub fn of(path: &Path) -> Self {
         match fs::symlink_metadata(path) {
             Ok(metadata) if metadata.is_dir() => list(path).unwrap_or_default().iter().map(|path| Self::of(path)).sum(),
-            Ok(metadata) => Self { logical_size: metadata.len(), physical_size: metadata.blocks() * 512 },
+            Ok(metadata) => Self { logical_bytes: metadata.len(), physical_bytes: metadata.blocks() * 512 },
             Err(_) => Self::default(),
         }
     }
@@ -163,8 +163,8 @@ impl Add for Usage {
 
     fn add(self, other: Self) -> Self {
         Self {
-            logical_size: self.logical_size + other.logical_size,
-            physical_size: self.physical_size + other.physical_size,
+            logical_bytes: self.logical_bytes + other.logical_bytes,
+            physical_bytes: self.physical_bytes + other.physical_bytes,
         }
     }
 }

@@ -28,7 +28,7 @@ pub enum Error {
 pub struct Leftover {
     pub kind: &'static str,
     pub path: PathBuf,
-    pub physical_size: u64,
+    pub physical_bytes: u64,
 }
 
 /// The space that this crate takes besides instances and snapshots, by name.
@@ -44,7 +44,7 @@ struct Sweep {
 
 impl Sweep {
     fn remove(&mut self, kind: &'static str, path: &Path) -> Result<(), FileError> {
-        self.found.push(Leftover { kind, path: path.into(), physical_size: Usage::of(path).physical_size });
+        self.found.push(Leftover { kind, path: path.into(), physical_bytes: Usage::of(path).physical_bytes });
         if self.dry_run { Ok(()) } else { files::remove(path) }
     }
 

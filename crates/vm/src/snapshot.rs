@@ -87,7 +87,7 @@ impl Snapshot {
             source_shed: source.name().into(),
             source_image: metadata.lower_image_tag.clone(),
             comment: comment.into(),
-            size_bytes: Usage::of(&path).logical_size,
+            size_bytes: Usage::of(&path).logical_bytes,
             lower_digest: metadata.lower_digest.clone(),
             other: inherited(&metadata.other),
             directory,

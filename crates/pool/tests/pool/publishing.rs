@@ -37,7 +37,7 @@ fn the_catalog_counts_what_is_shared_once() {
     let catalog = wait(host.pool.catalog()).unwrap();
     let [app, web] = &catalog.images[..] else { panic!("{catalog:?}") };
     assert_eq!((&app.name[..], app.layers, app.size), ("app", 2, first));
-    assert_eq!((&web.name[..], web.unique_size), ("app/web", second));
+    assert_eq!((&web.name[..], web.unique_bytes), ("app/web", second));
     assert_eq!(catalog.used_size, first + second);
     assert!(web.size > second);
 }

@@ -89,8 +89,8 @@ pub async fn plan(root: &Root, inventory: Inventory, graph: Graph, delete_untagg
     }
     let mut blobs = Vec::new();
     for blob in inventory.blobs {
-        plan.report.blobs_kept += 1;
-        plan.report.bytes_kept += blob.size;
+        plan.report.kept_blobs += 1;
+        plan.report.kept_bytes += blob.size;
         if !blob.is_fresh && !all_live.contains(&blob.digest) {
             blobs.push(Garbage {
                 key: layout::data(&blob.digest),
@@ -113,7 +113,7 @@ impl Plan {
             self.missing_referrers.extend(subject.map(|subject| name.referrer(subject, digest)));
         }
         for (files, _) in repository.uploads.into_values().filter(|(_, is_fresh)| !is_fresh) {
-            self.report.uploads_deleted += 1;
+            self.report.deleted_uploads += 1;
             self.abandoned.extend(files);
         }
     }

@@ -36,13 +36,13 @@ pub struct Report {
     pub dry_run: bool,
     pub repositories: u64,
     /// Counted once for each repository that held one.
-    pub manifests_deleted: u64,
+    pub deleted_manifests: u64,
     /// The data of a manifest is a blob too.
-    pub blobs_deleted: u64,
-    pub uploads_deleted: u64,
-    pub bytes_freed: u64,
-    pub blobs_kept: u64,
-    pub bytes_kept: u64,
+    pub deleted_blobs: u64,
+    pub deleted_uploads: u64,
+    pub freed_bytes: u64,
+    pub kept_blobs: u64,
+    pub kept_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

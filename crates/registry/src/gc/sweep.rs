@@ -14,7 +14,7 @@ const BATCH: usize = 4000;
 impl Plan {
     pub fn forecast(mut self) -> Report {
         self.stages.iter().flatten().for_each(|garbage| self.report.count(garbage));
-        self.report.bytes_freed += self.abandoned.iter().map(|file| file.size).sum::<u64>();
+        self.report.freed_bytes += self.abandoned.iter().map(|file| file.size).sum::<u64>();
         Report { dry_run: true, ..self.report }
     }
 
@@ -27,7 +27,7 @@ impl Plan {
     ) -> Result<Report, Error> {
         // First, while the finding that they are idle is young.
         root.delete(self.abandoned.iter().map(|file| file.key.clone()).collect()).await?;
-        self.report.bytes_freed += self.abandoned.iter().map(|file| file.size).sum::<u64>();
+        self.report.freed_bytes += self.abandoned.iter().map(|file| file.size).sum::<u64>();
 
         let total = self.stages.iter().flatten().count() as u64;
         let (mut spared, mut done) = (HashSet::new(), 0);
@@ -54,10 +54,10 @@ impl Report {
     fn count(&mut self, deleted: &Garbage) {
         match deleted.kind {
             Kind::Link => {}
-            Kind::Manifest => self.manifests_deleted += 1,
+            Kind::Manifest => self.deleted_manifests += 1,
             Kind::Blob { size } => {
-                (self.blobs_deleted, self.bytes_freed) = (self.blobs_deleted + 1, self.bytes_freed + size);
-                (self.blobs_kept, self.bytes_kept) = (self.blobs_kept - 1, self.bytes_kept - size);
+                (self.deleted_blobs, self.freed_bytes) = (self.deleted_blobs + 1, self.freed_bytes + size);
+                (self.kept_blobs, self.kept_bytes) = (self.kept_blobs - 1, self.kept_bytes - size);
             }
         }
     }

@@ -57,7 +57,14 @@ impl Storage for Directory {
         let open = move |this: &Self, key: &str| read_piece(this.open_file(key, OFlags::RDONLY)?, range);
         let (first, rest) = self.run(key, open).await?;
         let rest = stream::try_unfold(rest, |(file, range)| async move {
-            if range.is_empty() { Ok(None) } else { spawn_blocking(|| read_piece(file, range).map(Some)).await? }
+            if range.is_empty() {
+                Ok(None)
+            } else if let Some(piece) = read_if_cached(&file, &range) {
+                let rest = range.start + piece.len() as u64..range.end;
+                Ok(Some((piece, (file, rest))))
+            } else {
+                spawn_blocking(|| read_piece(file, range).map(Some)).await?
+            }
         });
         Ok(stream::iter([Ok(first)]).chain(rest).boxed())
     }
@@ -272,4 +279,19 @@ fn read_piece(file: File, range: Range<u64>) -> io::Result<(Bytes, (File, Range<
     piece.truncate(length);
     let rest = range.start + piece.len() as u64..range.end;
     Ok((piece.into(), (file, rest)))
+}
+
+/// The first piece of `range`, if it can be had without waiting for the disk. That spares two switches of thread.
+#[cfg(target_os = "linux")]
+fn read_if_cached(file: &File, range: &Range<u64>) -> Option<Bytes> {
+    use rustix::io::{ReadWriteFlags, preadv2};
+    let mut piece = vec![0; usize::try_from((range.end - range.start).min(READ_SIZE)).ok()?];
+    let count = preadv2(file, &mut [io::IoSliceMut::new(&mut piece)], range.start, ReadWriteFlags::NOWAIT).ok()?;
+    piece.truncate(count);
+    (count > 0).then(|| piece.into())
+}
+
+#[cfg(not(target_os = "linux"))]
+fn read_if_cached(_: &File, _: &Range<u64>) -> Option<Bytes> {
+    None
 }

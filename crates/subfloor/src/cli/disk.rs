@@ -26,6 +26,7 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Serve {
+    /// The image
     image: String,
     #[command(flatten)]
     front: FrontArgs,
@@ -55,6 +56,7 @@ struct FrontArgs {
 
 #[derive(clap::Args)]
 pub struct Stats {
+    /// The instance
     name: String,
     /// Print them in Prometheus's text format
     #[arg(long, conflicts_with = "json")]

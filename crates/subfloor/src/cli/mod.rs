@@ -4,6 +4,7 @@ mod disk;
 mod image;
 mod instance;
 mod log;
+mod manuals;
 mod output;
 mod pool;
 mod registry;

@@ -22,6 +22,7 @@ pub struct Args {
 enum Command {
     /// Add an image, converting only the layers that the pool lacks
     Publish {
+        /// The image
         image: String,
         /// Its name in the pool, which moves if it exists
         name: ImageName,
@@ -35,7 +36,7 @@ enum Command {
     /// Delete the layers that no image has used for a while
     Gc {
         /// How long a layer must have been seen unused
-        #[arg(long, default_value = "24h")]
+        #[arg(long, value_name = "DURATION", default_value = "24h")]
         grace: Duration,
         /// Show what would go, and change nothing
         #[arg(long)]
@@ -61,7 +62,7 @@ impl Args {
             Command::Ls => list(context, &subfloor.with_pool(&location, "list", async |pool| pool.catalog().await)?),
             Command::Rm { name } => {
                 subfloor.with_pool(&location, "remove from", async |pool| pool.remove(&name).await)?;
-                context.report(&json!({ "removed": name.to_string() }), String::new)
+                context.report(&json!({ "name": name.to_string() }), String::new)
             }
             Command::Gc { grace, dry_run } => {
                 let collected =
@@ -83,7 +84,7 @@ fn list(context: &Context, catalog: &Catalog) -> Result<()> {
             "published_at": DateTime::<Utc>::from(image.published),
             "layers": image.layers,
             "size_bytes": image.size,
-            "unique_bytes": image.unique_size,
+            "unique_bytes": image.unique_bytes,
         })
     });
     let report = json!({
@@ -94,7 +95,7 @@ fn list(context: &Context, catalog: &Catalog) -> Result<()> {
     });
     context.report(&report, || {
         let rows = images.iter().map(|image| {
-            let (size, unique) = (Size(image.size).to_string(), Size(image.unique_size).to_string());
+            let (size, unique) = (Size(image.size).to_string(), Size(image.unique_bytes).to_string());
             [
                 image.name.clone(),
                 image.digest.short(),

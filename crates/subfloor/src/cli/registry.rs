@@ -55,7 +55,7 @@ pub struct Serve {
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..))]
     max_uploads: u16,
     /// Drop a client that is silent, or reads nothing, for this long
-    #[arg(long, value_name = "TIME", default_value = "60s")]
+    #[arg(long, value_name = "DURATION", default_value = "60s")]
     stall_timeout: Duration,
 }
 
@@ -64,7 +64,7 @@ pub struct Gc {
     #[command(flatten)]
     data: Data,
     /// Spare what was uploaded, mounted or confirmed within this time, which must exceed the longest push
-    #[arg(long, value_name = "TIME", default_value = "24h")]
+    #[arg(long, value_name = "DURATION", default_value = "24h")]
     grace: Duration,
     /// Also delete the manifests to which no tag leads
     #[arg(long)]
@@ -149,12 +149,12 @@ impl Gc {
             format!(
                 "{} {}: {}, {} and {}\nkept {} in {}",
                 if dry_run { "would free" } else { "freed" },
-                Size(report.bytes_freed),
-                count(report.manifests_deleted, "manifest"),
-                count(report.blobs_deleted, "blob"),
-                count(report.uploads_deleted, "abandoned upload"),
-                Size(report.bytes_kept),
-                count(report.blobs_kept, "blob"),
+                Size(report.freed_bytes),
+                count(report.deleted_manifests, "manifest"),
+                count(report.deleted_blobs, "blob"),
+                count(report.deleted_uploads, "abandoned upload"),
+                Size(report.kept_bytes),
+                count(report.kept_blobs, "blob"),
             )
         })
     }

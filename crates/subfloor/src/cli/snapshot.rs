@@ -16,7 +16,9 @@ use crate::units::{Size, ago};
 pub enum Command {
     /// Copy what an instance has written. A running one is frozen meanwhile
     Create {
+        /// The instance
         instance: String,
+        /// The new snapshot's name
         snapshot: String,
         /// A note to keep with it
         #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
@@ -25,7 +27,10 @@ pub enum Command {
     /// List the snapshots
     Ls,
     /// Show one snapshot
-    Inspect { name: String },
+    Inspect {
+        /// The snapshot
+        name: String,
+    },
     /// Remove a snapshot. Its clones are not affected
     Delete(Destruction),
 }
@@ -38,8 +43,8 @@ struct Summary<'a> {
     digest: &'a Digest,
     comment: &'a str,
     path: PathBuf,
-    upper_size: u64,
-    physical_size: u64,
+    upper_bytes: u64,
+    physical_bytes: u64,
     created_at: Option<DateTime<Utc>>,
 }
 
@@ -52,14 +57,14 @@ impl<'a> Summary<'a> {
             digest: &snapshot.lower_digest,
             comment: &snapshot.comment,
             path: snapshot.disk_path(),
-            upper_size: vm::Usage::of(&snapshot.disk_path()).logical_size,
-            physical_size: snapshot.usage().physical_size,
+            upper_bytes: vm::Usage::of(&snapshot.disk_path()).logical_bytes,
+            physical_bytes: snapshot.usage().physical_bytes,
             created_at: snapshot.created_at,
         }
     }
 
     fn row(&self) -> [String; 6] {
-        let (size, age) = (Size(self.physical_size).to_string(), self.created_at.map(ago).unwrap_or_default());
+        let (size, age) = (Size(self.physical_bytes).to_string(), self.created_at.map(ago).unwrap_or_default());
         [self.name, self.instance, self.image, &size, &age, self.comment].map(str::to_owned)
     }
 
@@ -71,8 +76,8 @@ impl<'a> Summary<'a> {
             ("Digest", self.digest.to_string()),
             ("Comment", self.comment.to_owned()),
             ("Path", self.path.display().to_string()),
-            ("Upper size", Size(self.upper_size).to_string()),
-            ("On disk", Size(self.physical_size).to_string()),
+            ("Upper size", Size(self.upper_bytes).to_string()),
+            ("On disk", Size(self.physical_bytes).to_string()),
             ("Created", self.created_at.map(|time| time.to_rfc3339()).unwrap_or_default()),
         ];
         Table::bare(details.map(|(label, value)| [label.to_owned(), value]))

@@ -1,4 +1,6 @@
-use anyhow::{Result, ensure};
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result, ensure};
 use serde_json::json;
 use vm::Usage;
 
@@ -22,6 +24,11 @@ pub enum Command {
     },
     /// Say what this host can run, and how to mend the rest
     Doctor,
+    /// Write man pages and shell completions below a directory such as /usr/local/share
+    Manuals {
+        /// The directory
+        directory: PathBuf,
+    },
 }
 
 impl Command {
@@ -30,6 +37,9 @@ impl Command {
             Self::Df => df(context),
             Self::Prune { logs_older_than, dry_run } => prune(context, logs_older_than, dry_run),
             Self::Doctor => doctor(context),
+            Self::Manuals { directory } => {
+                super::manuals::write(&directory).with_context(|| format!("cannot write to {}", directory.display()))
+            }
         }
     }
 }
@@ -37,18 +47,18 @@ impl Command {
 fn df(context: &Context) -> Result<()> {
     let usage = context.open()?.disk_usage()?;
     let row = |kind: &str, name: &str, usage: Usage, unique: Option<u64>| {
-        let [logical, physical, unique] = [Some(usage.logical_size), Some(usage.physical_size), unique]
+        let [logical, physical, unique] = [Some(usage.logical_bytes), Some(usage.physical_bytes), unique]
             .map(|size| size.map(|size| Size(size).to_string()).unwrap_or_default());
         [kind.to_owned(), name.to_owned(), logical, physical, unique]
     };
     let mut rows = Vec::new();
     for image in &usage.images {
         let name = if image.names.is_empty() { image.digest.short().to_string() } else { image.names.join(" ") };
-        rows.push(row("image", &name, image.usage, Some(image.unique_size)));
+        rows.push(row("image", &name, image.usage, Some(image.unique_bytes)));
     }
     rows.extend(usage.instances.iter().map(|instance| row("instance", &instance.name, instance.usage, None)));
     rows.extend(usage.snapshots.iter().map(|snapshot| row("snapshot", &snapshot.name, snapshot.usage, None)));
-    let totals = usage.totals.iter().filter(|(_, total)| total.logical_size > 0);
+    let totals = usage.totals.iter().filter(|(_, total)| total.logical_bytes > 0);
     rows.extend(totals.map(|(kind, total)| row("total", &kind.replace('_', " "), *total, None)));
     rows.push(row("total", "everything", usage.total, None));
     context.report(&usage, || Table::new(["KIND", "NAME", "LOGICAL", "ON DISK", "NOT SHARED"], rows))
@@ -57,12 +67,12 @@ fn df(context: &Context) -> Result<()> {
 fn prune(context: &Context, log_age: Duration, dry_run: bool) -> Result<()> {
     let subfloor = context.open()?;
     let mut removed = vm::leftovers::prune(&subfloor.store, log_age.0, dry_run)?;
-    if let physical_size @ 1.. = subfloor.prune_chunk_cache(dry_run)? {
+    if let physical_bytes @ 1.. = subfloor.prune_chunk_cache(dry_run)? {
         let path = subfloor.chunk_cache()?.root().to_owned();
-        removed.push(vm::leftovers::Leftover { kind: "chunk_cache", path, physical_size });
+        removed.push(vm::leftovers::Leftover { kind: "chunk_cache", path, physical_bytes });
     }
-    let freed: u64 = removed.iter().map(|leftover| leftover.physical_size).sum();
-    context.report(&json!({ "dry_run": dry_run, "removed": removed, "freed_size": freed }), || {
+    let freed: u64 = removed.iter().map(|leftover| leftover.physical_bytes).sum();
+    context.report(&json!({ "dry_run": dry_run, "removed": removed, "freed_bytes": freed }), || {
         let rows = removed.iter().map(|it| [it.kind.replace('_', " "), it.path.display().to_string()]);
         let verb = if dry_run { "Would remove" } else { "Removed" };
         format!("{}{verb} {}, {}", Table::bare(rows), count(removed.len(), "item"), Size(freed))

@@ -47,7 +47,7 @@ pub(crate) struct Server {
 pub(crate) struct Ready {
     pub front: String,
     pub path: PathBuf,
-    pub size: u64,
+    pub size_bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metrics: Option<SocketAddr>,
 }
@@ -66,7 +66,12 @@ impl Server {
         let metrics = self.metrics.map(|address| runtime.block_on(serve_metrics(disk, address))).transpose()?;
         disk.prefetch();
         let listening = self.front.listen(disk).with_context(|| format!("cannot serve by {}", self.front.name()))?;
-        announce(&Ready { front: self.front.name().into(), path: listening.path.clone(), size: disk.size(), metrics })?;
+        announce(&Ready {
+            front: self.front.name().into(),
+            path: listening.path.clone(),
+            size_bytes: disk.size(),
+            metrics,
+        })?;
         tracing::info!("process {} serves the root disk by {}", std::process::id(), self.front.name());
         // Only a fill can check an unverified disk.
         let fills = self.fill || opened.is_unverified;

@@ -29,7 +29,7 @@ pub(crate) struct ImageUsage {
     #[serde(flatten)]
     pub usage: Usage,
     /// The space that no other image shares.
-    pub unique_size: u64,
+    pub unique_bytes: u64,
 }
 
 #[derive(Serialize)]
@@ -75,7 +75,7 @@ impl Subfloor {
             digest: digest.clone(),
             names: names.clone(),
             usage: sum(&mut reached.iter()),
-            unique_size: sum(&mut reached.iter().filter(|blob| users[blob] == 1)).physical_size,
+            unique_bytes: sum(&mut reached.iter().filter(|blob| users[blob] == 1)).physical_bytes,
         };
 
         let instances: Vec<_> =

@@ -20,7 +20,7 @@ fn every_way_of_exporting_gives_the_same_bytes() {
     layout.add("app", &ImageSpec::busybox());
     let report = cli.json(&["image", "export", &layout.source("app"), "-o", "direct"]);
     let direct = fs::read(cli.path("direct")).unwrap();
-    assert_eq!(report["size"], direct.len());
+    assert_eq!(report["size_bytes"], direct.len());
 
     let piped = cli.command(&["image", "export", &layout.source("app"), "-o", "-"]).output().unwrap();
     assert!(piped.stdout == direct);

@@ -4,7 +4,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
-use testkit::{Cli, DockerRegistry, Layout, run, tool};
+use testkit::{Cli, DockerRegistry, Killer, Layout, run, tool};
 
 use crate::support::*;
 
@@ -20,8 +20,7 @@ fn state(cli: &Cli) -> (Vec<(String, oci::Digest)>, Vec<oci::Digest>, Vec<String
 
 /// Kills the command before each of its writes, renames and unlinks in turn, each time on a copy of `before`'s store.
 fn survives_every_kill(before: &Cli, arguments: &[&str], least_steps: usize) {
-    let (source, library) = (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/images/kill_at.c"), before.path("kill_at.so"));
-    run(tool("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(&library));
+    let killer = Killer::default();
     let copy = || {
         let cli = cli();
         if before.store().exists() {
@@ -29,11 +28,7 @@ fn survives_every_kill(before: &Cli, arguments: &[&str], least_steps: usize) {
         }
         cli
     };
-    let command = |cli: &Cli, step: usize| {
-        let mut command = cli.command(arguments);
-        command.env("LD_PRELOAD", &library).env("KILL_AT", step.to_string());
-        command
-    };
+    let command = |cli: &Cli, step| killer.at(step, cli.command(arguments));
     let undisturbed = copy();
     run(&mut command(&undisturbed, 0));
     for step in 1.. {

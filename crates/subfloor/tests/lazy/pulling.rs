@@ -57,7 +57,7 @@ fn df_verify_and_prune_see_the_cache() {
     let (site, reader) = (Site::start(), cli());
     let image = site.publish("app", &[1, 2, 3], &["--chunked"]);
     let read_all = || assert!(fs::read(&Served::lazily(&reader, &image).path).unwrap() == site.disk(&image));
-    let size = || reader.json(&["system", "df"])["totals"]["chunk_cache"]["logical_size"].as_u64().unwrap();
+    let size = || reader.json(&["system", "df"])["totals"]["chunk_cache"]["logical_bytes"].as_u64().unwrap();
     read_all();
     assert!(size() > 3 * FILE_SIZE as u64);
 

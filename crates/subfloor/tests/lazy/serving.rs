@@ -11,7 +11,7 @@ fn both_fronts_give_the_exact_bytes_of_both_forms() {
     for image in [site.publish("plain", &[1, 2], &[]), site.publish("chunked", &[1, 2], &["--chunked"])] {
         let (reader, expected) = (cli(), site.disk(&image));
         let served = Served::start(&reader, &image.reference, "nbd", &["--lazy", "--metrics", "127.0.0.1:0"]);
-        assert_eq!(served.ready["size"], expected.len());
+        assert_eq!(served.ready["size_bytes"], expected.len());
         run(tool("nbdcopy").arg(format!("nbd+unix:///?socket={}", served.path.display())).arg(reader.path("copy")));
         assert!(fs::read(reader.path("copy")).unwrap() == expected);
         let metrics = Request::new("GET", "/metrics").send(served.ready["metrics"].as_str().unwrap()).unwrap();

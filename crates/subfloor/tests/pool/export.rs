@@ -13,7 +13,7 @@ fn an_ext4_export_has_its_size_repeats_its_bytes_and_can_be_grown_and_written() 
     assert!(cli.fails(&export("small", "5M")).contains("needs at least"));
     assert!(!cli.path("small").exists());
 
-    assert_eq!(cli.json(&export("first", "32M"))["size"], 32 << 20);
+    assert_eq!(cli.json(&export("first", "32M"))["size_bytes"], 32 << 20);
     cli.ok(&export("second", "32M"));
     let disk = cli.path("first");
     run(tool("cmp").args([&disk, &cli.path("second")]));

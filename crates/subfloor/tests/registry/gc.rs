@@ -37,11 +37,11 @@ fn marks_through_indexes_referrers_and_annotations(storage: Storage) {
     server.upload("a", b"orphan");
     let upload = server.start_upload("a");
 
-    assert_eq!(storage.gc(&["--delete-untagged"])["bytes_freed"], 0, "all is within the grace period");
+    assert_eq!(storage.gc(&["--delete-untagged"])["freed_bytes"], 0, "all is within the grace period");
     let forecast = storage.gc_now(&["--dry-run"]);
     assert!(server.serves("a", b"orphan") && server.get(&upload).status == 204);
     let mut report = storage.gc_now(&[]);
-    assert_eq!([&report["manifests_deleted"], &report["blobs_deleted"], &report["uploads_deleted"]], [0, 1, 1]);
+    assert_eq!([&report["deleted_manifests"], &report["deleted_blobs"], &report["deleted_uploads"]], [0, 1, 1]);
     report["dry_run"] = true.into();
     assert_eq!(report, forecast);
     assert!(!server.confirm("a", b"orphan"));
@@ -51,7 +51,7 @@ fn marks_through_indexes_referrers_and_annotations(storage: Storage) {
     let report = storage.gc_now(&["--delete-untagged"]);
     let freed =
         [replaced.bytes(), guard.bytes(), untagged.bytes(), ring.bytes(), b"old disk", b"untagged"].concat().len();
-    assert_eq!([&report["manifests_deleted"], &report["blobs_deleted"], &report["bytes_freed"]], [4, 6, freed]);
+    assert_eq!([&report["deleted_manifests"], &report["deleted_blobs"], &report["freed_bytes"]], [4, 6, freed]);
     for target in ["all", "shed", "latest", &signature.digest().to_string()] {
         server.assert_whole("a", target);
     }
@@ -85,7 +85,7 @@ fn an_upload_a_mount_or_a_head_starts_the_grace_period_anew() {
     assert!(server.mount("b", "a", b"mounted") && server.confirm("a", b"confirmed") && server.serves("a", b"pulled"));
     assert_eq!(server.call("HEAD", &format!("/v2/a/manifests/{}", child.digest())).status, 200);
     server.send(Request::new("PATCH", &active).body("more"));
-    assert_eq!(storage.gc(&["--delete-untagged"])["blobs_deleted"], 1);
+    assert_eq!(storage.gc(&["--delete-untagged"])["deleted_blobs"], 1);
     assert!(server.serves("a", b"uploaded") && server.serves("b", b"mounted") && server.serves("a", b"confirmed"));
     assert!(!server.confirm("a", b"pulled"));
     server.assert_whole("a", child.digest());
@@ -119,7 +119,7 @@ fn nothing_is_deleted_when_a_part_of_the_tree_cannot_be_understood() {
     fs::remove_file(data_path(&storage, image.digest())).unwrap();
     refuses("has lost its data");
     server.delete("a", image.digest());
-    assert_eq!(storage.gc(&[])["blobs_deleted"], 3);
+    assert_eq!(storage.gc(&[])["deleted_blobs"], 3);
 }
 
 #[test]
@@ -159,7 +159,7 @@ fn a_schema_1_manifest_keeps_its_layers() {
         &storage,
         json!({"schemaVersion": 1, "fsLayers": [{"blobSum": server.upload("a", b"old")}]}).to_string().as_bytes(),
     );
-    assert_eq!(storage.gc_now(&[])["blobs_deleted"], 0);
+    assert_eq!(storage.gc_now(&[])["deleted_blobs"], 0);
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn a_lazy_guest_boots_after_a_collection() {
     };
     publish("old");
     publish("new");
-    assert_eq!(storage.gc_now(&["--delete-untagged"])["manifests_deleted"], 2, "the old image and its companion");
+    assert_eq!(storage.gc_now(&["--delete-untagged"])["deleted_manifests"], 2, "the old image and its companion");
 
     let host = Cli::new(env!("CARGO_BIN_EXE_subfloor"));
     assert_eq!(host.ok(&["run", "--lazy", "--net", "none", &reference]), "new\n");

@@ -126,7 +126,7 @@ fn it_serves_and_collects_a_tree_that_docker_registry_wrote() {
     theirs.restart();
     client.put("team/a", "", sign("second"));
     let report = storage.gc_now(&["--delete-untagged"]);
-    assert_eq!([&report["blobs_deleted"], &report["uploads_deleted"]], [1, 1]);
+    assert_eq!([&report["deleted_blobs"], &report["deleted_uploads"]], [1, 1]);
     assert_eq!(ours.get(&format!("/v2/team/a/blobs/{}", long.digest)).body, b"long");
     assert_eq!(referrers(), 2, "the collector mends the index");
     fs::remove_dir_all(storage.path().join("subfloor")).unwrap();

@@ -128,7 +128,7 @@ fn a_whole_run_may_pass_in_the_middle_of_a_request() {
         thread::scope(|scope| {
             scope.spawn(request);
             pause.wait();
-            assert_ne!(storage.gc_now(&["--delete-untagged"])["blobs_deleted"], 0);
+            assert_ne!(storage.gc_now(&["--delete-untagged"])["deleted_blobs"], 0);
             drop(pause);
         });
     };
@@ -168,6 +168,6 @@ fn a_run_that_was_overtaken_stops_and_a_killed_one_is_finished_by_the_next() {
     killed.wait().unwrap();
     assert!(!server.has("a", &image) && !server.serves("a", b"garbage"));
     server.push("a", "u", &[b"new"]);
-    assert_eq!(storage.gc_now(&[])["blobs_deleted"], 2);
+    assert_eq!(storage.gc_now(&[])["deleted_blobs"], 2);
     server.assert_whole("a", "u");
 }

@@ -16,12 +16,12 @@ const LAYERS: u8 = 24;
 struct Tally {
     pushes: AtomicU64,
     collections: AtomicU64,
-    blobs_deleted: AtomicU64,
+    deleted_blobs: AtomicU64,
 }
 
 impl Tally {
     fn is_enough(&self) -> bool {
-        self.pushes.load(Relaxed) >= 32 && self.collections.load(Relaxed) >= 6 && self.blobs_deleted.load(Relaxed) >= 30
+        self.pushes.load(Relaxed) >= 32 && self.collections.load(Relaxed) >= 6 && self.deleted_blobs.load(Relaxed) >= 30
     }
 }
 
@@ -77,7 +77,7 @@ fn four_clients_and_two_servers_lose_nothing_to_a_looping_collector(storage: Sto
         while !clients.iter().any(|client| client.is_finished()) {
             let grace = ["2s", "1s", "0"][usize::try_from(tally.collections.fetch_add(1, Relaxed) % 3).unwrap()];
             let report = storage.gc(&["--grace", grace, "--delete-untagged"]);
-            tally.blobs_deleted.fetch_add(report["blobs_deleted"].as_u64().unwrap(), Relaxed);
+            tally.deleted_blobs.fetch_add(report["deleted_blobs"].as_u64().unwrap(), Relaxed);
         }
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
@@ -104,7 +104,7 @@ fn a_server_is_killed_in_an_upload(storage: Storage) {
     let rest = Request::new("PUT", &format!("{location}?digest={}", Digest::of(&bytes))).body(&bytes[1_000_000..]);
     assert_eq!(survivor.send(rest).status, 201);
     survivor.put("a", "after", manifest(fields(&[b"{}", &bytes])));
-    assert_eq!(storage.gc_now(&["--delete-untagged"])["bytes_freed"], 0);
+    assert_eq!(storage.gc_now(&["--delete-untagged"])["freed_bytes"], 0);
     survivor.assert_whole("a", "before");
     survivor.assert_whole("a", "after");
 }

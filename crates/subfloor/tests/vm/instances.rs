@@ -17,8 +17,8 @@ fn data_outlasts_stops_moved_tags_prunes_and_crashes() {
     host.ok(&["image", "build", "--from", &host.image(), "-t", "dev"]);
     host.set_config("default_image: dev");
     let created = host.json(&["create", "web", "--net", "none"]);
-    assert_eq!((&created["status"], &created["upper_size"]), (&json!("running"), &json!(5_u64 << 30)));
-    assert!(created["physical_size"].as_u64().unwrap() < 10_000_000);
+    assert_eq!((&created["status"], &created["upper_bytes"]), (&json!("running"), &json!(5_u64 << 30)));
+    assert!(created["physical_bytes"].as_u64().unwrap() < 10_000_000);
     assert!(host.fails(&["create", "web", "--net", "none"]).contains("there is already an instance web"));
     assert!(host.fails(&["reset", "web", "--force"]).contains("web is running; stop it first"));
 
@@ -81,7 +81,7 @@ fn snapshots_clones_and_reset() {
     host.sh("source", "echo after > /data");
     let disk = host.store().join("snapshots/live/rootfs.ext4");
     e2fsck(&disk);
-    assert_eq!((fs::metadata(&disk).unwrap().mode() & 0o777, &live["upper_size"]), (0o444, &json!(100_u64 << 30)));
+    assert_eq!((fs::metadata(&disk).unwrap().mode() & 0o777, &live["upper_bytes"]), (0o444, &json!(100_u64 << 30)));
     assert!(on_disk(&disk) < 10_000_000);
     assert_eq!(host.json(&["snapshot", "inspect", "live"]), live);
     assert!(host.fails(&["snapshot", "create", "source", "live"]).contains("there is already a snapshot live"));

@@ -20,18 +20,18 @@ fn df_counts_shared_blobs_once() {
     let usage = host.json(&["system", "df"]);
     let size = |value: &Value, key| value[key].as_u64().unwrap();
     let [one, two] = usage["images"].as_array().unwrap().as_slice() else { panic!("{usage}") };
-    let shared = size(one, "physical_size") - size(one, "unique_size");
+    let shared = size(one, "physical_bytes") - size(one, "unique_bytes");
     assert!(shared > 5_000_000, "the kernel is shared");
     assert_eq!(
-        size(&usage["totals"]["images"], "physical_size"),
-        size(one, "physical_size") + size(two, "physical_size") - shared
+        size(&usage["totals"]["images"], "physical_bytes"),
+        size(one, "physical_bytes") + size(two, "physical_bytes") - shared
     );
     let blobs =
         fs::read_dir(host.store().join("blobs/sha256")).unwrap().map(|blob| blob.unwrap().metadata().unwrap().len());
-    let counted = ["images", "unnamed_blobs"].map(|kind| size(&usage["totals"][kind], "logical_size"));
+    let counted = ["images", "unnamed_blobs"].map(|kind| size(&usage["totals"][kind], "logical_bytes"));
     assert_eq!(counted.iter().sum::<u64>(), blobs.sum::<u64>());
     for sparse in [&usage["instances"][0], &usage["snapshots"][0]] {
-        assert!(size(sparse, "logical_size") >= 1 << 30 && size(sparse, "physical_size") < 1 << 20, "{sparse}");
+        assert!(size(sparse, "logical_bytes") >= 1 << 30 && size(sparse, "physical_bytes") < 1 << 20, "{sparse}");
     }
     assert!(host.ok(&["system", "df"]).contains("instance  box"));
 }

@@ -166,7 +166,7 @@ impl Instance {
                 files::seal(&copy, &self.upper, 0o600)?;
             }
         }
-        self.metadata.upper_size_bytes = Usage::of(&self.upper).logical_size;
+        self.metadata.upper_size_bytes = Usage::of(&self.upper).logical_bytes;
         self.save()?;
         files::remove(&marker)
     }
@@ -291,7 +291,7 @@ impl Instance {
 
     /// Replaces the upper with an empty one.
     pub fn reset(&self, _: &Claim) -> Result<(), Error> {
-        let sizes = [self.metadata.upper_size_bytes, Usage::of(&self.upper).logical_size];
+        let sizes = [self.metadata.upper_size_bytes, Usage::of(&self.upper).logical_bytes];
         Ok(upper::create(&self.upper, sizes.into_iter().find(|size| *size != 0).unwrap_or(upper::DEFAULT_SIZE))?)
     }
 

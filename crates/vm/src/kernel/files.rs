@@ -39,13 +39,22 @@ impl BootFiles for HostFiles {
 }
 
 pub fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
-    read_all(File::open(path)?, super::MAX_SIZE)
+    let file = File::open(path)?;
+    if file.metadata()?.len() > super::MAX_SIZE {
+        Err(too_large(super::MAX_SIZE))
+    } else {
+        read_all(file, super::MAX_SIZE)
+    }
+}
+
+fn too_large(limit: u64) -> io::Error {
+    io::Error::other(format!("it is larger than the limit of {limit} bytes"))
 }
 
 pub fn read_all(reader: impl Read, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if reader.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
-        return Err(io::Error::other(format!("it is larger than the limit of {limit} bytes")));
+        return Err(too_large(limit));
     }
     Ok(bytes)
 }

@@ -10,6 +10,7 @@ mod modules;
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub use cache::{has_pvh_entry, unpacked};
 pub(crate) use files::read_bounded;
 pub use files::{BootFiles, HostFiles};
 pub(crate) use initramfs::with_agent;

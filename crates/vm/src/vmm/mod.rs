@@ -58,7 +58,7 @@ trait Vmm: Sync {
     fn user_network(&self) -> Option<Addressing>;
     /// The kernel file to give it, for the blob at `kernel`.
     fn kernel(&self, store: &Store, kernel: &Path) -> Result<PathBuf, Error> {
-        Ok(kernel::cache::unpacked(store, kernel)?)
+        Ok(kernel::unpacked(store, kernel)?)
     }
     /// Its arguments. It runs in `directory`, with the files of [`names`], and writes the console to its stdout.
     fn arguments(&self, spec: &Spec, accel: &Accel, command_line: &str, directory: &Path)

@@ -62,8 +62,8 @@ impl Vmm for Qemu {
 
     /// Unpacked where QEMU can start it so, which saves an emulated boot about a second.
     fn kernel(&self, store: &Store, kernel: &Path) -> Result<PathBuf, Error> {
-        match kernel::cache::unpacked(store, kernel) {
-            Ok(unpacked) if !IS_X86 || kernel::cache::has_pvh_entry(&unpacked) => Ok(unpacked),
+        match kernel::unpacked(store, kernel) {
+            Ok(unpacked) if !IS_X86 || kernel::has_pvh_entry(&unpacked) => Ok(unpacked),
             Ok(_) | Err(kernel::Error::Unpack(_)) => Ok(kernel.into()),
             Err(error) => Err(error.into()),
         }

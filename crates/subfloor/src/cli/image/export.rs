@@ -11,6 +11,7 @@ use crate::units::Size;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// The image
     image: String,
     /// The file to write, or - for standard output
     #[arg(short, long, value_name = "FILE")]
@@ -54,8 +55,7 @@ impl Args {
             return Ok(());
         }
         let digest = resolved.image.manifest.digest();
-        let report =
-            json!({ "digest": digest, "path": self.output.to_string_lossy(), "format": self.format, "size": size });
+        let report = json!({ "digest": digest, "path": self.output.to_string_lossy(), "format": self.format, "size_bytes": size });
         context.report(&report, String::new)
     }
 }

@@ -11,6 +11,7 @@ use crate::progress::printable;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// The instance
     name: String,
     /// Print only the last N lines
     #[arg(short = 'n', long, value_name = "N")]

@@ -21,12 +21,12 @@ pub struct Summary<'a> {
     from_snapshot: Option<&'a str>,
     vmm: &'a str,
     cpus: u32,
-    memory: u64,
+    memory_bytes: u64,
     network: String,
     ports: Vec<String>,
     upper_path: &'a Path,
-    upper_size: u64,
-    physical_size: u64,
+    upper_bytes: u64,
+    physical_bytes: u64,
     created_at: Option<DateTime<Utc>>,
 }
 
@@ -42,12 +42,12 @@ impl<'a> Summary<'a> {
             from_snapshot: Some(metadata.from_snapshot.as_str()).filter(|name| !name.is_empty()),
             vmm: &metadata.backend,
             cpus: machine.cpus,
-            memory: machine.memory_mb.saturating_mul(1 << 20),
+            memory_bytes: machine.memory_mb.saturating_mul(1 << 20),
             network: machine.network.to_string(),
             ports: machine.ports.iter().map(ToString::to_string).collect(),
             upper_path: instance.upper(),
-            upper_size: metadata.upper_size_bytes,
-            physical_size: instance.usage().physical_size,
+            upper_bytes: metadata.upper_size_bytes,
+            physical_bytes: instance.usage().physical_bytes,
             created_at: metadata.created_at,
         }
     }
@@ -62,7 +62,7 @@ pub fn run(context: &Context) -> Result<()> {
             it.status.into(),
             it.image.into(),
             it.vmm.into(),
-            Size(it.physical_size).to_string(),
+            Size(it.physical_bytes).to_string(),
             it.created_at.map(ago).unwrap_or_default(),
             it.ports.join(" "),
         ]

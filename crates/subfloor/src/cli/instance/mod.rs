@@ -24,9 +24,13 @@ pub enum Command {
     /// Create a lasting VM, and start it
     Create(Box<create::Args>),
     /// Start an instance
-    Start { name: String },
+    Start {
+        /// The instance
+        name: String,
+    },
     /// Shut an instance down
     Stop {
+        /// The instance
         name: String,
         /// How long the guest gets before it is killed
         #[arg(long, value_name = "DURATION", default_value = "2m")]
@@ -42,7 +46,9 @@ pub enum Command {
     Logs(logs::Args),
     /// Run a command in an instance, and exit with its status
     Exec {
+        /// The instance
         name: String,
+        /// The command
         #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
         command: Vec<OsString>,
         #[command(flatten)]
@@ -57,6 +63,7 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Destruction {
+    /// The instance
     pub name: String,
     /// Do not ask
     #[arg(short, long)]

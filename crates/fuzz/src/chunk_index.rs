@@ -1,0 +1,56 @@
+//! A chunk index, a boot set, and the blob that they describe.
+
+use std::io::{self, Write};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use disk::{Blob, Body, BootSet, Cache, Disk, Extent, Index, Options, Origin};
+use oci::Digest;
+
+use crate::{RUNTIME, SEPARATOR, parts};
+
+struct Unreachable;
+
+#[async_trait::async_trait]
+impl Origin for Unreachable {
+    async fn open(&self, _: Range<u64>) -> io::Result<Body> {
+        Err(io::ErrorKind::NotConnected.into())
+    }
+}
+
+pub fn run(input: &[u8]) -> bool {
+    let [index, set, blob, ..] = parts(input)[..] else { return false };
+    let Ok(index) = Index::parse(index, blob.len() as u64) else { return false };
+    assert_eq!(Index::parse(&index.to_bytes(), index.chunks_end()).unwrap(), index);
+    let boot_set = BootSet::parse(set, &index).ok().inspect(|parsed| assert_eq!(parsed.to_bytes(), set));
+
+    let (cache, mut local, size) = (tempfile::tempdir().unwrap(), tempfile::tempfile().unwrap(), index.size());
+    local.write_all(blob).unwrap();
+    let origin: Arc<dyn Origin> = Arc::new(Unreachable);
+    let boot_set = boot_set.map(|set| (set, origin.clone()));
+    let blob = Blob { name: Digest::of(blob), index: Arc::new(index), origin, local: Some(local), boot_set };
+    let options = Options { cache: Cache::open(cache.path(), 0).unwrap(), read_timeout: Duration::ZERO };
+    let _runtime = RUNTIME.enter();
+    let disk = Disk::open(size, vec![Extent::Blob { offset: 0, blob }], options).unwrap();
+    let read = |offset: u64| {
+        let length = usize::try_from((size - offset).min(100_000)).unwrap();
+        RUNTIME.block_on(disk.read(offset, &mut vec![0; length])).is_ok()
+    };
+    [0, size / 2, size].map(read) == [true; 3]
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let file_of = |bytes: &[u8]| {
+        let mut file = tempfile::tempfile().unwrap();
+        file.write_all(bytes).unwrap();
+        file
+    };
+    let (mut chunked, raw) = (Vec::new(), b"a short disk");
+    let index = disk::write_chunked(&file_of(&[7; 200_000]), &[4096..9000, 12_288..90_000], &mut chunked).unwrap();
+    chunked.truncate(usize::try_from(index.chunks_end()).unwrap());
+    vec![
+        [&index.to_bytes()[..], b"SFBS\x01\0\0\0\x02\0\0\0\0\0\0\0", &chunked].join(SEPARATOR),
+        [&Index::of_file(&file_of(raw)).unwrap().to_bytes()[..], b"SFBS\x01\0\0\0", raw].join(SEPARATOR),
+    ]
+}
