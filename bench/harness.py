@@ -18,6 +18,7 @@ from typing import NoReturn
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", Path(__file__).resolve().parent.parent / "target"))
 BINARY = Path(os.environ.get("SUBFLOOR_BINARY", TARGET / "release/subfloor"))
 CORPUS = Path(os.environ.get("SUBFLOOR_CORPUS", TARGET / "corpus")) / "oci"
+RESULTS = TARGET / "bench"
 MB = 1_000_000
 
 Command = Sequence[str | Path]
@@ -135,7 +136,9 @@ class Report:
         self.figures.append({"label": label, "value": value, "unit": unit, "at_most": at_most, "at_least": at_least, "met": met})
 
     def finish(self) -> NoReturn:
-        """Exits, with a failure if a target was missed."""
-        (TARGET / "bench").mkdir(parents=True, exist_ok=True)
-        (TARGET / "bench" / f"{self.name}.json").write_text(json.dumps(self.figures, indent=1))
+        """Exits, with a failure if a target was missed. Saved figures that this run did not measure stay."""
+        path = RESULTS / f"{self.name}.json"
+        saved = json.loads(path.read_text()) if path.exists() else []
+        RESULTS.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(list({figure["label"]: figure for figure in saved + self.figures}.values()), indent=1))
         sys.exit(0 if all(figure["met"] for figure in self.figures) else 1)
