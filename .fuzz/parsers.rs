@@ -18,5 +18,7 @@ libfuzzer_sys::fuzz_target!(
             fs::write(format!("{corpus}/seed-{number}"), seed).expect("the corpus can be written");
         }
     },
-    |input: &[u8]| _ = (TARGET.run)(input)
+    |input: &[u8]| {
+        (TARGET.run)(input);
+    }
 );

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::join_all;
 
 use super::flights::Ticket;
 use super::part::Part;
@@ -39,7 +40,13 @@ impl Part {
             let (part, slot) = (self.clone(), slots.clone().acquire_owned());
             self.shared.spawn(async move {
                 let _slot = slot.await;
-                part.fetch_run(run).await;
+                let mut rest: Vec<_> = run.into_iter().filter(Ticket::depart).collect();
+                let mut runs = Vec::new();
+                while let Some(gap) = rest.windows(2).rposition(|pair| pair[0].number + 1 != pair[1].number) {
+                    runs.push(rest.split_off(gap + 1));
+                }
+                runs.extend((!rest.is_empty()).then_some(rest));
+                join_all(runs.into_iter().map(|run| part.fetch_run(run))).await;
             });
         }
     }

@@ -12,7 +12,7 @@ use crate::Cache;
 use crate::cache::Claims;
 use crate::chunk::Key;
 
-/// A read overtakes a prefetch that has more than this to receive first. Nearer than that, waiting is about as
+/// A read overtakes a boot set that has more than this to receive first. Nearer than that, waiting is about as
 /// fast, and saves a request.
 const NEAR: u64 = 2 << 20;
 
@@ -23,23 +23,30 @@ pub type Arrival = watch::Receiver<Option<Outcome>>;
 /// Who asks for chunks.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
-    Prefetch,
+    BootSet,
+    Guess,
     Read,
-    /// A read that has waited too long for a prefetch.
+    /// A read that has waited too long for a boot set.
     Overtake,
     /// A read that has waited too long for another process.
     Insist,
 }
 
-/// A chunk's place in a prefetch.
-struct Queued {
-    bytes_before: u64,
-    received: Arc<AtomicU64>,
+/// How far a chunk has come, which says whether a read should fetch it for itself.
+enum Stage {
+    /// A guess that waits for its turn. Taking it over costs nothing.
+    Guessed,
+    InPack {
+        bytes_before: u64,
+        received: Arc<AtomicU64>,
+    },
+    /// It comes as soon as it would for another request, which would only fetch it twice.
+    Requested,
 }
 
 struct Flight {
     arrival: Arrival,
-    queued: Option<Queued>,
+    stage: Stage,
 }
 
 pub struct Flights {
@@ -64,6 +71,17 @@ pub struct Ticket {
 }
 
 impl Ticket {
+    /// Notes that its request goes out. False if a read has taken the chunk over.
+    pub fn depart(&self) -> bool {
+        let mut flights = self.shared.flights.flights.lock().unwrap();
+        let own = flights.get_mut(&self.key).filter(|flight| self.owns(flight));
+        own.map(|flight| flight.stage = Stage::Requested).is_some()
+    }
+
+    fn owns(&self, flight: &Flight) -> bool {
+        flight.arrival.same_channel(&self.sender.subscribe())
+    }
+
     pub fn complete(self, outcome: Outcome) {
         self.received.fetch_add(self.stored_length, Ordering::Relaxed);
         self.sender.send_replace(Some(outcome));
@@ -73,7 +91,7 @@ impl Ticket {
 impl Drop for Ticket {
     fn drop(&mut self) {
         let mut flights = self.shared.flights.flights.lock().unwrap();
-        if flights.get(&self.key).is_some_and(|flight| flight.arrival.same_channel(&self.sender.subscribe())) {
+        if flights.get(&self.key).is_some_and(|flight| self.owns(flight)) {
             flights.remove(&self.key);
             self.shared.flights.claims.release(&self.key);
         }
@@ -94,19 +112,22 @@ impl Part {
                 continue;
             }
             let mut flights = flights.lock().unwrap();
-            let is_mine = match flights.get(&key).map(|flight| &flight.queued) {
-                None => claims.take(&key) || need == Need::Insist,
-                Some(None) => false,
-                Some(Some(queued)) => match need {
-                    Need::Prefetch => false,
-                    Need::Read => queued.bytes_before > queued.received.load(Ordering::Relaxed) + NEAR,
-                    Need::Overtake | Need::Insist => true,
-                },
+            let is_mine = match (flights.get(&key).map(|flight| &flight.stage), need) {
+                (None, _) => claims.take(&key) || need == Need::Insist,
+                (Some(Stage::Requested), _) | (_, Need::BootSet | Need::Guess) => false,
+                (Some(Stage::InPack { bytes_before, received }), Need::Read) => {
+                    *bytes_before > received.load(Ordering::Relaxed) + NEAR
+                }
+                (Some(Stage::Guessed | Stage::InPack { .. }), _) => true,
             };
             if is_mine {
                 let (sender, arrival) = watch::channel(None);
-                let queued = (need == Need::Prefetch).then(|| Queued { bytes_before, received: received.clone() });
-                flights.insert(key, Flight { arrival, queued });
+                let stage = match need {
+                    Need::BootSet => Stage::InPack { bytes_before, received: received.clone() },
+                    Need::Guess => Stage::Guessed,
+                    Need::Read | Need::Overtake | Need::Insist => Stage::Requested,
+                };
+                flights.insert(key, Flight { arrival, stage });
                 let (stored_length, received) = (chunk.stored.end - chunk.stored.start, received.clone());
                 tickets.push(Ticket { number, key, stored_length, sender, received, shared: self.shared.clone() });
                 bytes_before += stored_length;

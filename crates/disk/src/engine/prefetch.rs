@@ -22,7 +22,7 @@ impl Part {
     pub fn prefetch_boot_set(self: &Arc<Self>) {
         let Some((set, pack)) = self.boot_set.clone() else { return };
         // Claimed before this returns, so that no read comes first.
-        let mut tickets = self.claim(set.chunks.iter().copied(), Need::Prefetch);
+        let mut tickets = self.claim(set.chunks.iter().copied(), Need::BootSet);
         let part = self.clone();
         self.shared.spawn(async move {
             let mut backoff = Backoff::after_failure();
@@ -33,7 +33,7 @@ impl Part {
                 }
                 part.shared.note_failure(&error);
                 backoff.pause(Instant::now() + part.shared.read_timeout).await;
-                tickets = part.claim(set.chunks.iter().copied(), Need::Prefetch);
+                tickets = part.claim(set.chunks.iter().copied(), Need::BootSet);
             }
         });
     }

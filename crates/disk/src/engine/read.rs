@@ -12,8 +12,8 @@ use super::readahead;
 use crate::Error;
 use crate::chunk::in_memory;
 
-/// How long a read waits for a prefetch, and for another process, before it fetches for itself.
-const PREFETCH_PATIENCE: Duration = Duration::from_millis(500);
+/// How long a read waits for a boot set, and for another process, before it fetches for itself.
+const BOOT_SET_PATIENCE: Duration = Duration::from_millis(500);
 const PROCESS_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Pauses that double.
@@ -63,7 +63,7 @@ impl Part {
         let ahead = readahead::after_hit(&self.index, read, |number| self.was_read_unforeseen(number));
         let is_missing = |&number: &usize| !self.holds(&self.index.chunk(number)) && self.arrival(number).is_none();
         if ahead.clone().filter(is_missing).count() * 2 > ahead.len() {
-            self.launch(Vec::new(), self.claim(ahead, Need::Prefetch));
+            self.launch(Vec::new(), self.claim(ahead, Need::Guess));
         }
     }
 
@@ -100,7 +100,7 @@ impl Part {
             } else {
                 let tickets = self.claim(missing.iter().map(|share| share.number), need(started.elapsed(), timeout));
                 let guesses = match around.take() {
-                    Some(around) if !tickets.is_empty() => self.claim(around, Need::Prefetch),
+                    Some(around) if !tickets.is_empty() => self.claim(around, Need::Guess),
                     Some(_) => {
                         self.keep_ahead(&numbers);
                         Vec::new()
@@ -130,7 +130,7 @@ impl Part {
         if arrivals.iter().all(Option::is_none) {
             looks.pause(deadline).await;
         }
-        let until = deadline.min(Instant::now() + PREFETCH_PATIENCE);
+        let until = deadline.min(Instant::now() + BOOT_SET_PATIENCE);
         let mut failure = None;
         for (share, mut arrival) in std::mem::take(missing).into_iter().zip(arrivals) {
             let outcome = async { arrival.as_mut()?.wait_for(Option::is_some).await.ok()?.clone() };
@@ -165,7 +165,7 @@ impl Part {
 fn need(waited: Duration, timeout: Duration) -> Need {
     if waited >= PROCESS_PATIENCE.min(timeout / 2) {
         Need::Insist
-    } else if waited >= PREFETCH_PATIENCE {
+    } else if waited >= BOOT_SET_PATIENCE {
         Need::Overtake
     } else {
         Need::Read

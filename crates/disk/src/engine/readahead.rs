@@ -6,14 +6,18 @@
 use std::ops::Range;
 
 use crate::Index;
-use crate::chunk::{self, CHUNK_SIZE};
+use crate::chunk::{self, CHUNK_SIZE, Encoding};
 
-/// Stored bytes fetched on either side of any miss. Both together cost less than a round trip on most links.
-const MARGIN: u64 = 176 << 10;
+/// Stored bytes fetched on either side of a miss. A program is read all over, so the margin is wide inside a large
+/// file, and narrow where chunks do not tell where files end.
+const MARGIN_IN_FILE: u64 = 1 << 20;
+const MARGIN_BETWEEN_FILES: u64 = 256 << 10;
+const BLIND_MARGIN: u64 = 128 << 10;
 /// A window around a miss is fetched whole once one in this many of its chunks has been read.
 const DENSITY: usize = 4;
-/// In chunks, on either side of a miss or ahead of a sequential reader.
-const MAX_REACH: usize = 64;
+/// In chunks: on either side of a miss, and ahead of a sequential reader.
+const MAX_REACH: usize = 128;
+const MAX_LEAD: usize = 64;
 
 /// The chunks to fetch along with those of `read`.
 pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -> bool) -> Range<usize> {
@@ -24,19 +28,25 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
         count * DENSITY >= 2 * reach
     };
     let reach = (1..=MAX_REACH.ilog2()).map(|power| 1 << power).rfind(is_dense).unwrap_or(0);
+    // Only a file's last chunk is short.
+    let is_inner = |&number: &usize| chunk::length(&index.chunk(number).plain) as u64 == CHUNK_SIZE;
+    let margin = match index.chunk(read.start).encoding {
+        Encoding::Zstd if is_inner(&read.start) => MARGIN_IN_FILE,
+        Encoding::Zstd => MARGIN_BETWEEN_FILES,
+        Encoding::Raw | Encoding::Unverified => BLIND_MARGIN,
+    };
     let reach_of = |side: &mut dyn Iterator<Item = usize>| {
         let mut bytes = 0;
         let within_margin = |&number: &usize| {
             bytes += chunk::length(&index.chunk(number).stored) as u64;
-            bytes <= MARGIN
+            bytes <= margin
         };
         side.take_while(within_margin).count().max(reach)
     };
     let (mut back, mut forward) =
         (before().take(reach_of(&mut before())).count(), after().take(reach_of(&mut after())).count());
 
-    // Only a file's last chunk is short. What lies beside a large file is seldom read with it.
-    let is_inner = |&number: &usize| chunk::length(&index.chunk(number).plain) as u64 == CHUNK_SIZE;
+    // What lies beside a large file is seldom read with it.
     if is_inner(&read.start) {
         back = back.min(before().take_while(is_inner).count());
         forward = forward.min((read.end - 1..index.len()).take(forward).take_while(is_inner).count());
@@ -46,6 +56,6 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
 
 /// The chunks that a sequential reader will want next: half as many as it has behind it.
 pub fn after_hit(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -> bool) -> Range<usize> {
-    let run = (0..read.start).rev().take(2 * MAX_REACH).take_while(|&number| was_read(number)).count();
+    let run = (0..read.start).rev().take(2 * MAX_LEAD).take_while(|&number| was_read(number)).count();
     read.end..index.len().min(read.end + run / 2)
 }

@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use futures::{StreamExt, stream};
 use subfloor_disk::{Blob, BootSet, Disk, Extent, Index};
 
 use crate::world::{CHUNK, MIB, Mood, Server, World, file_of, noise, refusal};
@@ -35,10 +36,19 @@ async fn neighbours_merge_and_readahead_follows_the_reader() {
     let world = World::new(32 * MIB);
     let disk = world.open();
     world.check(&disk, 20 * MIB..20 * MIB + 4 * CHUNK).await;
-    assert!(world.server.requests() <= 2 && world.server.sent() < 500_000, "a lone read fetches little");
+    assert!(world.server.requests() <= 2 && world.server.sent() < 2_500_000, "a lone read fetches little");
     world.check_all(&disk).await;
     assert!(world.server.requests() < 40, "{} requests", world.server.requests());
     assert!(world.server.sent() < world.index.chunks_end() * 11 / 10);
+}
+
+#[tokio::test]
+async fn a_reader_with_a_deep_queue_causes_no_chunk_to_come_twice() {
+    let world = World::new(32 * MIB);
+    let disk = world.open();
+    let reads = (0..32 * MIB).step_by(4 * CHUNK).map(|start| world.check(&disk, start..start + 4 * CHUNK));
+    stream::iter(reads).buffer_unordered(64).count().await;
+    assert_eq!(world.server.sent(), world.index.chunks_end());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -67,22 +77,23 @@ async fn a_flipped_byte_reaches_no_reader_and_no_cache() {
 
 #[tokio::test]
 async fn an_outage_delays_a_read_or_fails_it_but_spares_what_is_cached() {
-    let mut world = World::new(4 * MIB);
+    let mut world = World::new(12 * MIB);
     world.check(&world.open(), 0..CHUNK).await;
     world.server.set(Mood::Down);
     let disk = world.open();
     world.check(&disk, 0..CHUNK).await;
     let recover = async {
         while disk.stats().failed_requests < 3 {
+            assert_eq!(disk.stats().reads, 1, "the read did not wait");
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
         world.server.set(Mood::Cuts(CHUNK));
     };
-    tokio::join!(world.check(&disk, MIB..MIB + 5 * CHUNK), recover);
+    tokio::join!(world.check(&disk, 5 * MIB..5 * MIB + 5 * CHUNK), recover);
     world.read_timeout = Duration::from_secs(2);
     for (mood, cause) in [(Mood::Down, "connection refused"), (Mood::Silent, "no answer")] {
         world.server.set(mood);
-        let error = refusal(&world.open(), 3 * MIB).await;
+        let error = refusal(&world.open(), 11 * MIB).await;
         assert!(error.contains("after 2 s") && error.contains(cause), "{error}");
     }
 }
