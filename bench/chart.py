@@ -27,7 +27,8 @@ PAIRS = [
     Pair("lazy", "Cold lazy systemd boot", "systemd boot with a boot set: time", "warm local systemd boot", "warm local boot"),
     Pair("lazy", "NBD reads of 4 KiB", "cached NBD reads of 4k: subfloor", "cached NBD reads of 4k: nbdkit file", "nbdkit"),
     Pair("registry", "Registry: 64 KiB ranges", "64 KiB ranges: subfloor", "64 KiB ranges: docker-registry", "docker-registry"),
-    Pair("registry", "Registry: gc of 100,000 blobs", "gc of 100,000 blobs: subfloor", "gc of 100,000 blobs, half of them garbage: docker-registry", "docker-registry"),
+    Pair("registry", "Registry: gc, a tenth garbage", "gc of 100,000 blobs, a tenth garbage: subfloor", "gc of 100,000 blobs, a tenth garbage: docker-registry", "docker-registry"),
+    Pair("registry", "Registry: gc, half garbage", "gc of 100,000 blobs, half garbage: subfloor", "gc of 100,000 blobs, half garbage: docker-registry", "docker-registry"),
 ]  # fmt: skip
 
 

@@ -1,9 +1,6 @@
 """`registry serve` and `registry gc` beside docker-registry.
 
-    registry.py                 everything
-    registry.py serve|gc|s3     one part
-    registry.py plant DIR       writes the trees for gc, which takes longer than collecting them
-    registry.py gc DIR          collects those, and leaves DIR for you to delete
+    registry.py [PART...]       serve, gc or s3; all of them by default
 """
 
 import hashlib
@@ -82,8 +79,8 @@ def serve(report: Report) -> None:
     report.figure("range rate at 64 connections over docker-registry's", ours[2] / theirs[2], at_least=2)
 
 
-def objects(blobs: int) -> Iterator[tuple[str, bytes]]:
-    """A registry's keys and contents. Half of the images have been deleted through the API, and left their blobs."""
+def objects(blobs: int, one_in: int) -> Iterator[tuple[str, bytes]]:
+    """A registry's keys and contents. One in so many images has been deleted through the API, and left its blobs."""
 
     def blob(content: bytes) -> tuple[str, tuple[str, bytes]]:
         digits = hashlib.sha256(content).hexdigest()
@@ -101,7 +98,7 @@ def objects(blobs: int) -> Iterator[tuple[str, bytes]]:
         manifest = {"schemaVersion": 2, "mediaType": MANIFEST, "config": descriptors[0], "layers": descriptors[1:]}
         digits, data = blob(json.dumps(manifest).encode())
         yield data
-        if version % 2 == 0:
+        if version % one_in != 0:
             tag = f"tags/v{version}"
             for link in [f"revisions/sha256/{digits}", f"{tag}/current", f"{tag}/index/sha256/{digits}"]:
                 yield f"{repository}/_manifests/{link}/link", f"sha256:{digits}".encode()
@@ -121,65 +118,62 @@ def default_ext4() -> Iterator[Path]:
             run([tool("umount"), work / "mounted"])
 
 
-def plant(work: Path) -> None:
-    for name, blobs in [("small", SMALL), ("large", LARGE), ("theirs/data", LARGE)]:
-        for key, content in objects(blobs):
-            path = f"{work}/{name}/{key}"
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            with open(path, "wb", buffering=0) as file:
-                file.write(content)
+def plant(root: Path, blobs: int, one_in: int) -> Path:
+    for key, content in objects(blobs, one_in):
+        path = f"{root}/{key}"
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        with open(path, "wb", buffering=0) as file:
+            file.write(content)
+    return root
 
 
-def collect(root: str | Path, blobs: int) -> Timing:
+def collect(root: str | Path, blobs: int, one_in: int) -> Timing:
     timing = timed([BINARY, "--json", "registry", "gc", "--root", root, "--grace", "0"])
     found = json.loads(timing.output)
-    if (found["deleted_blobs"], found["kept_blobs"]) != (blobs // 2, blobs // 2):
+    if (found["deleted_blobs"], found["kept_blobs"]) != (blobs // one_in, blobs - blobs // one_in):
         sys.exit(f"gc got it wrong: {found}")
     return timing
 
 
-def gc(report: Report, work: Path) -> None:
-    with docker_registry(work / "theirs"):
+def collect_theirs(work: Path, one_in: int) -> Timing:
+    plant(work / "data", LARGE, one_in)
+    with docker_registry(work):
         pass  # That writes its config.
-    theirs = timed([tool("docker-registry"), "garbage-collect", work / "theirs/config.yml"])
-    if f"{LARGE // 2} blobs marked, {LARGE // 2} blobs" not in theirs.output:
+    timing = timed([tool("docker-registry"), "garbage-collect", work / "config.yml"])
+    if f"{LARGE - LARGE // one_in} blobs marked, {LARGE // one_in} blobs" not in timing.output:
         sys.exit("docker-registry did not find the same garbage")
-    small, large = collect(work / "small", SMALL), collect(work / "large", LARGE)
-    report.figure("gc of 100,000 blobs, half of them garbage: docker-registry", theirs.seconds, "s")
-    report.figure("gc of 100,000 blobs: subfloor", large.seconds, "s")
-    report.figure("gc of 10,000 blobs: subfloor", small.seconds, "s")
-    report.figure("gc speed over docker-registry's", theirs.seconds / large.seconds, at_least=5)
-    report.figure("gc time a blob, at 100,000 over at 10,000", large.seconds / small.seconds / 10, at_most=1.5)
-    report.figure("gc memory at 100,000", large.peak_mb, "MB", at_most=300)
+    return timing
+
+
+def gc(report: Report) -> None:
+    for share, one_in in [("a tenth", 10), ("half", 2)]:
+        with default_ext4() as work:
+            theirs = collect_theirs(work / "theirs", one_in)
+            small, large = (collect(plant(work / str(blobs), blobs, one_in), blobs, one_in) for blobs in [SMALL, LARGE])
+        label = f"gc of 100,000 blobs, {share} garbage"
+        report.figure(f"{label}: docker-registry", theirs.seconds, "s")
+        report.figure(f"{label}: subfloor", large.seconds, "s")
+        report.figure(f"{label}: speed over docker-registry's", theirs.seconds / large.seconds, at_least=5)
+        report.figure(f"{label}: time a blob over that at 10,000", large.seconds / small.seconds / 10, at_most=1.5)
+        report.figure(f"{label}: memory", large.peak_mb, "MB", at_most=300)
 
 
 def s3(report: Report) -> None:
     os.environ.update(AWS_ACCESS_KEY_ID="testing", AWS_SECRET_ACCESS_KEY="testing")
-    with counting_bucket(dict(objects(LARGE))) as (url, counts):
-        timing = collect(url, LARGE)
+    with counting_bucket(dict(objects(LARGE, 2))) as (url, counts):
+        timing = collect(url, LARGE, 2)
     for kind, count in sorted(counts.items()):
         report.figure(f"gc of 100,000 blobs in a bucket: {kind} requests", count)
     report.figure("gc memory at 100,000 in a bucket", timing.peak_mb, "MB", at_most=300)
 
 
-def main(part: str = "all", trees: str | None = None) -> None:
-    if part not in ["all", "serve", "gc", "s3", "plant"] or part == "plant" and not trees:
-        sys.exit(__doc__)
-    if part == "plant" and trees:
-        return plant(Path(trees))
+def main() -> None:
     report = Report("registry")
-    if part in ["all", "serve"]:
-        serve(report)
-    if part == "gc" and trees:
-        gc(report, Path(trees))
-    elif part in ["all", "gc"]:
-        with default_ext4() as work:
-            plant(work)
-            gc(report, work)
-    if part in ["all", "s3"]:
-        s3(report)
+    for part in [serve, gc, s3]:
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part(report)
     report.finish()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()
