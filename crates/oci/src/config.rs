@@ -21,6 +21,8 @@ pub struct Config {
 
 #[derive(Clone, Debug, Deserialize)]
 struct RootFs {
+    #[serde(rename = "type", default, deserialize_with = "null_as_default")]
+    kind: String,
     #[serde(default, deserialize_with = "null_as_default")]
     diff_ids: Vec<Digest>,
 }
@@ -55,6 +57,11 @@ pub struct History {
 impl Config {
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         serde_json::from_slice(bytes).map_err(|source| Error::Malformed { what: "image config", source })
+    }
+
+    /// How the layers are to be applied, if that is not in the one way that we know.
+    pub(crate) fn unknown_rootfs_type(&self) -> Option<&str> {
+        Some(self.rootfs.kind.as_str()).filter(|kind| !["", "layers"].contains(kind))
     }
 
     /// The digest of each layer's uncompressed tar, from the bottom.

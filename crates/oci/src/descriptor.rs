@@ -41,6 +41,11 @@ impl Descriptor {
     pub fn of(media_type: &str, bytes: &[u8]) -> Self {
         Self::new(media_type, Digest::of(bytes), bytes.len() as u64)
     }
+
+    /// An index may also list types that we do not know, and they are no error.
+    pub fn may_be_document(&self) -> bool {
+        self.media_type.is_empty() || crate::media_type::DOCUMENTS.contains(&self.media_type.as_str())
+    }
 }
 
 /// Go writes an empty slice or map as `null`.

@@ -41,6 +41,9 @@ impl Image {
             return Err(Error::TooManyLayers(layers));
         }
         let config = Config::parse(&blobs.read(&manifest.config, "image config", MAX_CONFIG_SIZE)?)?;
+        if let Some(kind) = config.unknown_rootfs_type() {
+            return Err(Error::NotAnImage(format!("its rootfs has the unknown type {kind:?}")));
+        }
         if config.diff_ids().len() != layers {
             return Err(Error::LayerCountMismatch { layers, diff_ids: config.diff_ids().len() });
         }

@@ -109,7 +109,8 @@ impl IndexFields {
 
 fn is_attachment(entry: &Descriptor) -> bool {
     let image_types = [media_type::CONFIG, media_type::DOCKER_CONFIG];
-    entry.artifact_type.as_deref().is_some_and(|kind| !image_types.contains(&kind))
+    !entry.may_be_document()
+        || entry.artifact_type.as_deref().is_some_and(|kind| !image_types.contains(&kind))
         || entry.annotations.contains_key("vnd.docker.reference.type")
         || entry.platform.as_ref().is_some_and(|platform| platform.os == "unknown")
 }
@@ -228,6 +229,19 @@ impl Document {
         }
     }
 
+    /// Its entry in a list of referrers.
+    pub fn as_referrer(&self) -> Descriptor {
+        let stated = |artifact_type: &Option<String>| artifact_type.clone().filter(|kind| !kind.is_empty());
+        let (artifact_type, annotations) = match self {
+            Self::Manifest(manifest) => (
+                stated(&manifest.artifact_type).or_else(|| Some(manifest.config.media_type.clone())),
+                &manifest.annotations,
+            ),
+            Self::Index(index) => (stated(&index.artifact_type), &index.annotations),
+        };
+        Descriptor { artifact_type, annotations: annotations.clone(), ..self.descriptor() }
+    }
+
     pub fn subject(&self) -> Option<&Descriptor> {
         match self {
             Self::Manifest(manifest) => manifest.subject.as_ref(),
@@ -260,6 +274,13 @@ mod tests {
         let index = index_of(offered);
         let chosen = index.select(&wanted.parse().unwrap()).map_err(|error| error.to_string())?;
         Ok(chosen.platform.as_ref().unwrap().to_string())
+    }
+
+    #[test]
+    fn passes_over_an_entry_of_an_unknown_type() {
+        let mut index = index_of(&["linux/amd64", "linux/amd64"]);
+        index.manifests[0].media_type = "application/xml".into();
+        assert_eq!(index.select(&"linux/amd64".parse().unwrap()).unwrap().media_type, media_type::MANIFEST);
     }
 
     #[test]

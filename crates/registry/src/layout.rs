@@ -47,7 +47,12 @@ pub fn parse_data(key: &str) -> Option<Digest> {
 /// The one file in each child of `directory`, where the layout fixes it.
 pub fn leaf_below(directory: &str) -> Option<&'static str> {
     let (parent, _) = directory.rsplit_once('/')?;
-    if parent.ends_with("/_layers") || parent.ends_with("/_manifests/revisions") {
+    let in_tags = parent.split_once("/_manifests/tags/").and_then(|(_, tag)| tag.split_once('/'));
+    let is_history = in_tags.is_some_and(|(_, rest)| rest == "index");
+    if parent.ends_with("/_layers") && !parent.contains("/_manifests/")
+        || parent.ends_with("/_manifests/revisions")
+        || is_history
+    {
         return Some("link");
     }
     (parent.rsplit_once('/')?.0 == BLOBS).then_some("data")
@@ -175,6 +180,13 @@ pub fn parse_entry(key: &str) -> Option<(Name, Entry)> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_tag_may_have_the_name_of_a_fixed_directory() {
+        let leaf = |path: &str| leaf_below(&format!("{REPOSITORIES}/a/_manifests/tags/{path}"));
+        assert_eq!(leaf("index/index/sha256"), Some("link"));
+        assert_eq!(["_layers/current", "_layers/index", "index/current", "index/index"].map(leaf), [None; 4]);
+    }
 
     #[test]
     fn every_key_parses_back() {

@@ -48,16 +48,7 @@ async fn search(root: &Root, name: &Name, may_write: bool) -> io::Result<Vec<(Di
 
 /// A manifest as the referrers API lists it.
 pub async fn describe(root: &Root, name: &Name, digest: Digest) -> io::Result<Option<Descriptor>> {
-    let Some(document) = load(root, name, &digest).await? else { return Ok(None) };
-    let stated = |artifact_type: &Option<String>| artifact_type.clone().filter(|kind| !kind.is_empty());
-    let (artifact_type, annotations) = match &document {
-        Document::Manifest(manifest) => (
-            stated(&manifest.artifact_type).or_else(|| Some(manifest.config.media_type.clone())),
-            &manifest.annotations,
-        ),
-        Document::Index(index) => (stated(&index.artifact_type), &index.annotations),
-    };
-    Ok(Some(Descriptor { digest, artifact_type, annotations: annotations.clone(), ..document.descriptor() }))
+    Ok(load(root, name, &digest).await?.map(|document| Descriptor { digest, ..document.as_referrer() }))
 }
 
 /// A manifest of the repository, if it is there and sound.

@@ -23,7 +23,7 @@ impl Api {
         let part = request.header(header::RANGE).and_then(|text| parse_range(text, blob.size));
         if part.as_ref().is_some_and(Range::is_empty) {
             let failure =
-                Failure::new(StatusCode::RANGE_NOT_SATISFIABLE, "RANGE_INVALID", "the range is outside the blob");
+                Failure::new(StatusCode::RANGE_NOT_SATISFIABLE, "SIZE_INVALID", "the range is outside the blob");
             return Err(failure.with([(header::CONTENT_RANGE, format!("bytes */{}", blob.size))]));
         }
         match self.root.stream(&layout::data(&blob.stored_as), part.clone().unwrap_or(0..blob.size)).await {

@@ -90,8 +90,7 @@ impl Api {
 /// Applies `n` and `last`.
 fn page(mut names: Vec<String>, request: &Request) -> Result<(Vec<String>, Link), Failure> {
     let count = request.parameter("n").map(|count| count.parse::<usize>()).transpose();
-    let count =
-        count.map_err(|_| Failure::invalid("PAGINATION_NUMBER_INVALID", "n must be a number"))?.unwrap_or(usize::MAX);
+    let count = count.map_err(|_| Failure::invalid("UNSUPPORTED", "n must be a number"))?.unwrap_or(usize::MAX);
     let after = request.parameter("last").unwrap_or_default();
     names.retain(|name| *name > after);
     names.sort();

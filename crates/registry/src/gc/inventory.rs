@@ -10,7 +10,7 @@ use oci::Digest;
 use super::{Phase, Progress};
 use crate::Error;
 use crate::layout::{self, Entry, Name, Tag};
-use crate::storage::{CONCURRENCY, Object, Root, each};
+use crate::storage::{CONCURRENCY, Object, Root, Sighting, each};
 
 /// How many levels of repository names may be opened to find enough listings to run at once.
 const MAX_SPLITS: usize = 3;
@@ -20,23 +20,54 @@ const TEMPORARY_LIFE: Duration = Duration::from_secs(24 * 3600);
 /// Whether something was written or confirmed within the grace period.
 pub type IsFresh = bool;
 
-#[derive(Default)]
 pub struct Inventory {
+    pub cutoff: SystemTime,
     pub blobs: Vec<Blob>,
     pub repositories: BTreeMap<Name, Repository>,
     /// What servers were writing when they died.
     pub leftovers: Vec<Object>,
 }
 
+/// A blob's data, or a link to it.
 pub struct Blob {
     pub digest: Digest,
+    /// Only garbage is worth a look, where the listing did not tell.
+    seen: Option<Seen>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Seen {
     pub size: u64,
     pub is_fresh: IsFresh,
 }
 
+impl Seen {
+    fn of(object: &Object, cutoff: SystemTime) -> Self {
+        Self { size: object.size, is_fresh: object.modified >= cutoff }
+    }
+}
+
+/// Those of `blobs` that exist. A look that is later than the listing can only find them fresher.
+pub async fn examine<'a>(
+    root: &Root,
+    cutoff: SystemTime,
+    blobs: Vec<&'a Blob>,
+    key: impl Fn(&Digest) -> String,
+) -> io::Result<Vec<(&'a Digest, Seen)>> {
+    let key = &key;
+    let look = |blob: &'a Blob| async move {
+        let seen = match blob.seen {
+            None => root.stat(&key(&blob.digest)).await?.map(|object| Seen::of(&object, cutoff)),
+            seen => seen,
+        };
+        io::Result::Ok(seen.map(|seen| (&blob.digest, seen)))
+    };
+    Ok(each(blobs, look).await?.into_iter().flatten().collect())
+}
+
 #[derive(Default)]
 pub struct Repository {
-    pub layers: Vec<(Digest, IsFresh)>,
+    pub layers: Vec<Blob>,
     pub revisions: HashMap<Digest, IsFresh>,
     pub tags: Vec<Tag>,
     pub history: Vec<(Tag, Digest)>,
@@ -49,27 +80,41 @@ impl Inventory {
     pub async fn list(root: &Root, cutoff: SystemTime, progress: Progress<'_>) -> Result<Self, Error> {
         let (repositories, blobs) = futures::try_join!(repository_shards(root), blob_shards(root))?;
         let shards = [repositories, blobs, vec![layout::REFERRERS.to_owned(), layout::TEMPORARY.to_owned()]].concat();
-        let mut objects = stream::iter(shards).flat_map_unordered(CONCURRENCY, |shard| root.list(&shard));
-        let (mut inventory, mut count) = (Self::default(), 0);
-        while let Some(object) = objects.try_next().await? {
-            let is_fresh = object.modified >= cutoff;
-            inventory.add(object, is_fresh)?;
-            count += 1;
-            if count % 1000 == 1 {
-                progress(Phase::Listing, count, None);
+        let mut batches = stream::iter(shards).flat_map_unordered(CONCURRENCY, |shard| root.survey(&shard));
+        let mut inventory = Self { cutoff, blobs: Vec::new(), repositories: BTreeMap::new(), leftovers: Vec::new() };
+        let mut count = 0;
+        while let Some(batch) = batches.try_next().await? {
+            for sighting in batch {
+                match sighting {
+                    Sighting::Object(object) => inventory.add(object)?,
+                    Sighting::Place(key) => inventory.add_place(&key),
+                }
+                count += 1;
+                if count % 1000 == 1 {
+                    progress(Phase::Listing, count, None);
+                }
             }
         }
         progress(Phase::Listing, count, Some(count));
         Ok(inventory)
     }
 
-    fn add(&mut self, object: Object, is_fresh: IsFresh) -> Result<(), Error> {
+    fn add_place(&mut self, key: &str) {
+        if let Some(digest) = layout::parse_data(key) {
+            self.blobs.push(Blob { digest, seen: None });
+        } else if let Some((name, Entry::Layer(digest))) = layout::parse_entry(key) {
+            self.repositories.entry(name).or_default().layers.push(Blob { digest, seen: None });
+        }
+    }
+
+    fn add(&mut self, object: Object) -> Result<(), Error> {
+        let seen @ Seen { is_fresh, .. } = Seen::of(&object, self.cutoff);
         if let Some(digest) = layout::parse_data(&object.key) {
-            self.blobs.push(Blob { digest, size: object.size, is_fresh });
+            self.blobs.push(Blob { digest, seen: Some(seen) });
         } else if let Some((name, entry)) = layout::parse_entry(&object.key) {
             let repository = self.repositories.entry(name).or_default();
             match entry {
-                Entry::Layer(digest) => repository.layers.push((digest, is_fresh)),
+                Entry::Layer(digest) => repository.layers.push(Blob { digest, seen: Some(seen) }),
                 Entry::Revision(digest) => _ = repository.revisions.insert(digest, is_fresh),
                 Entry::ForeignRevision => return Err(Error::BadLink(object.key)),
                 Entry::Tag(tag) => repository.tags.push(tag),

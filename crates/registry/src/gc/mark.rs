@@ -6,7 +6,7 @@ use std::io;
 use oci::Digest;
 
 use super::Report;
-use super::inventory::{Inventory, Repository};
+use super::inventory::{Inventory, Repository, examine};
 use super::outlines::Graph;
 use crate::Error;
 use crate::layout::{self, Name, Tag};
@@ -50,16 +50,21 @@ pub async fn plan(root: &Root, inventory: Inventory, graph: Graph, delete_untagg
     }
     let mut targets = targets.into_iter();
     let mut plan = Plan { graph, abandoned: inventory.leftovers, ..Plan::default() };
-    let (mut all_live, mut tags, mut manifests, mut links) = (HashSet::new(), Vec::new(), Vec::new(), Vec::new());
+    let mut all_live = HashSet::with_capacity(inventory.blobs.len());
+    let (mut tags, mut manifests, mut links) = (Vec::new(), Vec::new(), Vec::new());
     for (name, repository) in inventory.repositories {
         let tagged = repository.tags.iter().zip(targets.by_ref()).filter_map(|(tag, target)| Some((tag, target?)));
         let (companions, tagged): (Vec<_>, Vec<_>) =
             tagged.partition(|(tag, target)| companion_of(&plan.graph, tag, target).is_some());
         let kept = repository.revisions.iter().filter(|(_, is_fresh)| **is_fresh || !delete_untagged);
-        let fresh_layers = repository.layers.iter().filter(|(_, is_fresh)| *is_fresh).map(|(digest, _)| digest);
-        let roots = kept.map(|(digest, _)| digest).chain(fresh_layers).chain(tagged.iter().map(|(_, target)| target));
-        let mut live = HashSet::new();
-        plan.graph.mark(roots.cloned().collect(), |digest| repository.revisions.contains_key(digest), &mut live);
+        let roots = kept.map(|(digest, _)| digest).chain(tagged.iter().map(|(_, target)| target));
+        let is_here = |digest: &Digest| repository.revisions.contains_key(digest);
+        let mut live = HashSet::with_capacity(repository.layers.len() + repository.revisions.len());
+        plan.graph.mark(roots.cloned().collect(), is_here, &mut live);
+        let unused = repository.layers.iter().filter(|layer| !live.contains(&layer.digest)).collect();
+        let unused = examine(root, inventory.cutoff, unused, |digest| name.layer(digest)).await?;
+        let fresh = unused.iter().filter(|(_, seen)| seen.is_fresh).map(|&(digest, _)| digest.clone());
+        plan.graph.mark(fresh.collect(), is_here, &mut live);
         refuse_broken(root, &plan.graph, &name, &repository, &live).await?;
 
         let garbage = |kind| move |(digest, key): (&Digest, String)| Garbage { digest: digest.clone(), key, kind };
@@ -72,12 +77,8 @@ pub async fn plan(root: &Root, inventory: Inventory, graph: Graph, delete_untagg
         }
         let dead_revisions = repository.revisions.keys().filter(is_dead).map(|digest| (digest, name.revision(digest)));
         manifests.extend(dead_revisions.map(garbage(Kind::Manifest)));
-        let layers = repository
-            .layers
-            .iter()
-            .map(|(digest, _)| digest)
-            .filter(is_dead)
-            .map(|digest| (digest, name.layer(digest)));
+        let layers =
+            unused.iter().map(|&(digest, _)| digest).filter(is_dead).map(|digest| (digest, name.layer(digest)));
         let history = repository.history.iter().filter(|(_, digest)| is_dead(&digest));
         let history = history.map(|(tag, digest)| (digest, name.tag_history(tag, digest)));
         let referrers = repository.referrers.iter().filter(|(_, digest)| is_dead(&digest));
@@ -87,18 +88,15 @@ pub async fn plan(root: &Root, inventory: Inventory, graph: Graph, delete_untagg
         plan.take_stock(&name, repository, &live);
         all_live.extend(live);
     }
-    let mut blobs = Vec::new();
-    for blob in inventory.blobs {
-        plan.report.kept_blobs += 1;
-        plan.report.kept_bytes += blob.size;
-        if !blob.is_fresh && !all_live.contains(&blob.digest) {
-            blobs.push(Garbage {
-                key: layout::data(&blob.digest),
-                digest: blob.digest,
-                kind: Kind::Blob { size: blob.size },
-            });
-        }
-    }
+    let (kept, unused): (Vec<_>, Vec<_>) = inventory.blobs.iter().partition(|blob| all_live.contains(&blob.digest));
+    let unused = examine(root, inventory.cutoff, unused, layout::data).await?;
+    plan.report.kept_blobs = (kept.len() + unused.len()) as u64;
+    let blobs = unused.into_iter().filter(|(_, seen)| !seen.is_fresh).map(|(digest, seen)| Garbage {
+        key: layout::data(digest),
+        digest: digest.clone(),
+        kind: Kind::Blob { size: seen.size },
+    });
+    let blobs = blobs.collect();
     plan.stages = [tags].into_iter().chain(outermost_first(&plan.graph, manifests)).chain([links, blobs]).collect();
     Ok(plan)
 }

@@ -42,7 +42,6 @@ pub struct Report {
     pub deleted_uploads: u64,
     pub freed_bytes: u64,
     pub kept_blobs: u64,
-    pub kept_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -71,8 +71,12 @@ pub async fn read(root: &Root, inventory: &Inventory, may_write: bool, progress:
     let total = unread.len() as u64;
     let stored_as = |digest: &Digest| graph.aliases.get(digest).map_or(digest, |targets| &targets[0]).clone();
     let unread: Vec<_> = unread.into_iter().map(|digest| (digest.clone(), stored_as(digest))).collect();
-    let fetch =
-        |(digest, stored_as): (Digest, Digest)| async move { io::Result::Ok((digest, fetch(root, &stored_as).await?)) };
+    // In tasks, so that every core parses.
+    let fetch = |(digest, stored_as): (Digest, Digest)| {
+        let root = root.clone();
+        let task = tokio::spawn(async move { fetch(&root, &stored_as).await });
+        async move { io::Result::Ok((digest, task.await??)) }
+    };
     let mut results = stream::iter(unread).map(fetch).buffer_unordered(CONCURRENCY);
     let (mut checkpoint, mut done) = (Checkpoint { version: CHECKPOINT_VERSION, outlines: Vec::new() }, 0);
     while let Some((digest, outline)) = results.try_next().await? {
@@ -82,7 +86,9 @@ pub async fn read(root: &Root, inventory: &Inventory, may_write: bool, progress:
         }
         if may_write && checkpoint.outlines.len() == CHECKPOINT_EVERY {
             let bytes = serde_json::to_vec(&checkpoint)?;
-            root.write(&format!("{GC_CHECKPOINTS}/{}", layout::digest_path(&Digest::of(&bytes))), bytes.into()).await?;
+            // One that is torn or lost no longer matches its name, and is passed over.
+            root.announce(&format!("{GC_CHECKPOINTS}/{}", layout::digest_path(&Digest::of(&bytes))), bytes.into())
+                .await?;
             graph.outlines.extend(checkpoint.outlines.drain(..));
         }
         done += 1;
@@ -118,7 +124,7 @@ async fn aliases(root: &Root, inventory: &Inventory) -> io::Result<HashMap<Diges
     let mut links = Vec::new();
     let may_be_alias = |digest: &&Digest| !matches!(digest, Digest::Sha256(_));
     for (name, repository) in &inventory.repositories {
-        let layers = repository.layers.iter().map(|(digest, _)| digest).filter(may_be_alias);
+        let layers = repository.layers.iter().map(|layer| &layer.digest).filter(may_be_alias);
         links.extend(layers.map(|digest| (digest.clone(), name.layer(digest))));
         links.extend(
             repository.revisions.keys().filter(may_be_alias).map(|digest| (digest.clone(), name.revision(digest))),

@@ -57,7 +57,7 @@ impl Report {
             Kind::Manifest => self.deleted_manifests += 1,
             Kind::Blob { size } => {
                 (self.deleted_blobs, self.freed_bytes) = (self.deleted_blobs + 1, self.freed_bytes + size);
-                (self.kept_blobs, self.kept_bytes) = (self.kept_blobs - 1, self.kept_bytes - size);
+                self.kept_blobs -= 1;
             }
         }
     }

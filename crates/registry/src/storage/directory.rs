@@ -20,7 +20,7 @@ use tokio::task::spawn_blocking;
 use uuid::Uuid;
 
 use super::walk::{self, present};
-use super::{Body, Object, Storage, about, each};
+use super::{Body, Object, Sighting, Storage, about, cached, each};
 use crate::layout;
 
 const READ_SIZE: u64 = 256 << 10;
@@ -38,10 +38,16 @@ pub struct Directory(Arc<File>);
 #[async_trait]
 impl Storage for Directory {
     async fn stat(&self, key: &str) -> io::Result<Option<Object>> {
+        if let Some(object) = cached::stat(&self.0, key) {
+            return Ok(Some(object));
+        }
         self.run(key, |this, key| walk::stat(this.0.as_fd(), key, || key.to_owned())).await
     }
 
     async fn read(&self, key: &str, limit: u64) -> io::Result<Option<Bytes>> {
+        if let Some(bytes) = cached::read(&self.0, key, limit.min(READ_SIZE)) {
+            return Ok(Some(bytes));
+        }
         self.run(key, move |this, key| {
             let Some(file) = present(this.open_file(key, OFlags::RDONLY))? else { return Ok(None) };
             let mut bytes = Vec::with_capacity(4096);
@@ -59,7 +65,7 @@ impl Storage for Directory {
         let rest = stream::try_unfold(rest, |(file, range)| async move {
             if range.is_empty() {
                 Ok(None)
-            } else if let Some(piece) = read_if_cached(&file, &range) {
+            } else if let Some(piece) = cached::piece(&file, range.start, (range.end - range.start).min(READ_SIZE)) {
                 let rest = range.start + piece.len() as u64..range.end;
                 Ok(Some((piece, (file, rest))))
             } else {
@@ -137,11 +143,25 @@ impl Storage for Directory {
     }
 
     fn list(&self, directory: &str) -> BoxStream<'static, io::Result<Object>> {
+        let this = self.clone();
+        let look = move |sighting| {
+            let this = this.clone();
+            async move {
+                match sighting {
+                    Sighting::Object(object) => Ok(Some(object)),
+                    Sighting::Place(key) => this.stat(&key).await,
+                }
+            }
+        };
+        self.survey(directory).map_ok(|batch| stream::iter(batch).map(Ok)).try_flatten().try_filter_map(look).boxed()
+    }
+
+    fn survey(&self, directory: &str) -> BoxStream<'static, io::Result<Vec<Sighting>>> {
         let (this, key, (sender, mut receiver)) = (self.clone(), directory.to_owned(), mpsc::channel(2));
         let walking = spawn_blocking(move || {
             let mut batch = Vec::new();
-            walk::walk(this.0.as_fd(), &key, &key, &mut |object| {
-                batch.push(object);
+            walk::walk(this.0.as_fd(), &key, &key, &mut |sighting| {
+                batch.push(sighting);
                 if batch.len() == LISTING_BATCH {
                     sender.blocking_send(std::mem::take(&mut batch)).map_err(|_| io::ErrorKind::BrokenPipe)?;
                 }
@@ -151,8 +171,7 @@ impl Storage for Directory {
         });
         // The last batch comes as the task's result, so that a walk that died cannot pass for a whole one.
         let batches = stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok);
-        let batches = batches.chain(stream::once(async { walking.await? }));
-        batches.map_ok(|batch| stream::iter(batch).map(Ok)).try_flatten().boxed()
+        batches.chain(stream::once(async { walking.await? })).boxed()
     }
 
     async fn children(&self, directory: &str) -> io::Result<Vec<String>> {
@@ -279,19 +298,4 @@ fn read_piece(file: File, range: Range<u64>) -> io::Result<(Bytes, (File, Range<
     piece.truncate(length);
     let rest = range.start + piece.len() as u64..range.end;
     Ok((piece.into(), (file, rest)))
-}
-
-/// The first piece of `range`, if it can be had without waiting for the disk. That spares two switches of thread.
-#[cfg(target_os = "linux")]
-fn read_if_cached(file: &File, range: &Range<u64>) -> Option<Bytes> {
-    use rustix::io::{ReadWriteFlags, preadv2};
-    let mut piece = vec![0; usize::try_from((range.end - range.start).min(READ_SIZE)).ok()?];
-    let count = preadv2(file, &mut [io::IoSliceMut::new(&mut piece)], range.start, ReadWriteFlags::NOWAIT).ok()?;
-    piece.truncate(count);
-    (count > 0).then(|| piece.into())
-}
-
-#[cfg(not(target_os = "linux"))]
-fn read_if_cached(_: &File, _: &Range<u64>) -> Option<Bytes> {
-    None
 }

@@ -1,6 +1,7 @@
 //! Objects by key, in a directory or in a bucket.
 
 mod bucket;
+mod cached;
 mod directory;
 mod walk;
 
@@ -27,6 +28,13 @@ pub struct Object {
     pub key: String,
     pub size: u64,
     pub modified: SystemTime,
+}
+
+/// What a survey finds.
+pub enum Sighting {
+    Object(Object),
+    /// The key of an object that has its place, and has not been looked at. It may be absent.
+    Place(String),
 }
 
 /// Every write is atomic, durable when it returns, and seen at once by every reader and listing.
@@ -60,6 +68,11 @@ pub trait Storage: Send + Sync {
 
     /// All objects below a directory, in no order.
     fn list(&self, directory: &str) -> BoxStream<'static, io::Result<Object>>;
+
+    /// Like a listing, but blobs and their links may come as places, where a look at each would cost.
+    fn survey(&self, directory: &str) -> BoxStream<'static, io::Result<Vec<Sighting>>> {
+        self.list(directory).map_ok(|object| vec![Sighting::Object(object)]).boxed()
+    }
 
     /// The names of the directories in a directory.
     async fn children(&self, directory: &str) -> io::Result<Vec<String>>;

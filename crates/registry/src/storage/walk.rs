@@ -7,36 +7,44 @@ use std::time::{Duration, SystemTime};
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, Stat, openat, statat};
 use rustix::io::Errno;
 
-use super::{Object, about};
+use super::{Object, Sighting, about};
 use crate::layout;
 
 /// The object at `path` below `directory`, to be known as `key`.
 pub fn stat(directory: BorrowedFd<'_>, path: &str, key: impl FnOnce() -> String) -> io::Result<Option<Object>> {
-    let stat = present(statat(directory, path, AtFlags::empty()))?;
-    Ok(stat.filter(|stat| kind(stat) == FileType::RegularFile).map(|stat| Object {
+    Ok(present(statat(directory, path, AtFlags::empty()))?.and_then(|stat| object(&stat, key)))
+}
+
+pub fn object(stat: &Stat, key: impl FnOnce() -> String) -> Option<Object> {
+    (kind(stat) == FileType::RegularFile).then(|| Object {
         key: key(),
         size: u64::try_from(stat.st_size).unwrap_or(0),
         modified: SystemTime::UNIX_EPOCH
             + Duration::new(stat.st_mtime.try_into().unwrap_or(0), stat.st_mtime_nsec.try_into().unwrap_or(0)),
-    }))
+    })
 }
 
-/// Shows `visit` every object below `key`, which is `path` below `parent`.
+/// Shows `visit` every object below `key`, which is `path` below `parent`. Blobs and their links come as places.
 pub fn walk(
     parent: BorrowedFd<'_>,
     path: &str,
     key: &str,
-    visit: &mut impl FnMut(Object) -> io::Result<()>,
+    visit: &mut impl FnMut(Sighting) -> io::Result<()>,
 ) -> io::Result<()> {
     let leaf = layout::leaf_below(key);
+    let holds_blobs = leaf.is_some() && !key.contains("/_manifests/");
     entries(parent, path, key, |directory, name, is_directory| {
         let path = match (is_directory, leaf) {
             (true, None) => return walk(directory, name, &format!("{key}/{name}"), visit),
+            (true, Some(leaf)) if holds_blobs => return visit(Sighting::Place([key, name, leaf].join("/"))),
             (true, Some(leaf)) => format!("{name}/{leaf}"),
             (false, _) => name.to_owned(),
         };
         let key = || format!("{key}/{path}");
-        stat(directory, &path, key).map_err(|error| about(&key(), error))?.map_or(Ok(()), &mut *visit)
+        stat(directory, &path, key)
+            .map_err(|error| about(&key(), error))?
+            .map(Sighting::Object)
+            .map_or(Ok(()), &mut *visit)
     })
 }
 

@@ -147,13 +147,12 @@ impl Gc {
         let report = report.context("garbage collection")?;
         context.report(&report, || {
             format!(
-                "{} {}: {}, {} and {}\nkept {} in {}",
+                "{} {}: {}, {} and {}\nkept {}",
                 if dry_run { "would free" } else { "freed" },
                 Size(report.freed_bytes),
                 count(report.deleted_manifests, "manifest"),
                 count(report.deleted_blobs, "blob"),
                 count(report.deleted_uploads, "abandoned upload"),
-                Size(report.kept_bytes),
                 count(report.kept_blobs, "blob"),
             )
         })

@@ -20,7 +20,7 @@ fn blobs(storage: Storage) {
     let part = server.send(Request::new("GET", &path).header("range", "bytes=7-600006"));
     assert_eq!((part.status, part.headers.get("content-range")), (206, Some("bytes 7-600006/1200000")));
     assert!(part.body == bytes[7..600_007]);
-    assert_refused(&server.send(Request::new("GET", &path).header("range", "bytes=1200000-")), 416, "RANGE_INVALID");
+    assert_refused(&server.send(Request::new("GET", &path).header("range", "bytes=1200000-")), 416, "SIZE_INVALID");
 
     assert!(
         !server.serves("b", &bytes) && !server.confirm("b", &bytes),
@@ -135,7 +135,7 @@ fn lists(storage: Storage) {
     assert_eq!(pages(&server, "/v2/a/tags/list?n=2", "tags"), json!([["Z", "t"], ["t-1", "t.0"], ["t_"]]));
     assert_eq!(pages(&server, "/v2/a/tags/list?n=0", "tags"), json!([[]]));
     assert_refused(&server.get("/v2/absent/tags/list"), 404, "NAME_UNKNOWN");
-    assert_refused(&server.get("/v2/a/tags/list?n=-1"), 400, "PAGINATION_NUMBER_INVALID");
+    assert_refused(&server.get("/v2/a/tags/list?n=-1"), 400, "UNSUPPORTED");
 
     let path = format!("/v2/a/referrers/{}", image.digest());
     let count = |path: &str| {
