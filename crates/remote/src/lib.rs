@@ -16,6 +16,7 @@ mod error;
 mod login;
 mod options;
 mod origin;
+mod referrers;
 mod repository;
 mod retry;
 mod transport;

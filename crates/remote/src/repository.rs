@@ -46,22 +46,11 @@ impl Repository {
 
     /// The manifest or index that `target`, a tag or a digest, names. Its digest is checked.
     pub async fn manifest(&self, target: &str) -> Result<Document, Error> {
-        let fetch = |endpoint: Arc<Endpoint>| async move {
-            let request = Request::new(Method::GET).header(header::ACCEPT, &media_type::DOCUMENTS.join(", "));
-            let response = endpoint.send(Access::Pull, Target::Path(&format!("manifests/{target}")), request).await;
-            let mut response = response.map_err(endpoint.name_missing(format!("manifest {target}")))?;
-            let bytes = response.bytes("manifest", MAX_MANIFEST_SIZE).await?;
-            // The digest of a signed schema 1 manifest is not that of its bytes. Parsing gives the better message.
-            let is_schema_1 =
-                response.header("content-type").is_some_and(|kind| kind.contains("manifest.v1+prettyjws"));
-            if let Some(digest) = target.parse().ok().or_else(|| stated_digest(&response).filter(|_| !is_schema_1)) {
-                digest
-                    .verify(&bytes)
-                    .map_err(|error| Error::Damaged { host: response.host(), cause: error.to_string() })?;
-            }
-            Ok(Document::parse(&bytes)?)
-        };
-        self.retry().run(|| self.read(fetch)).await
+        self.retry().run(|| self.read(|endpoint| get_manifest(endpoint, target))).await
+    }
+
+    pub(crate) async fn manifest_at_origin(&self, target: &str) -> Result<Document, Error> {
+        self.retry().run(|| get_manifest(self.shared.origin.clone(), target)).await
     }
 
     /// The image manifest for `platform`, and the index that `target` names, if it names one.
@@ -136,17 +125,28 @@ impl Repository {
 
     /// Stores `document` under `target`, a tag or its digest.
     pub async fn put_manifest(&self, target: &str, document: &Document) -> Result<(), Error> {
+        let knows_referrers = self.store_manifest(target, document).await?.header("oci-subject").is_some();
+        if let Some(subject) = document.subject().filter(|_| !knows_referrers)
+            && let Err(error) = self.list_as_referrer(&subject.digest, document).await
+        {
+            tracing::warn!("cannot list {} among the referrers of its subject: {error}", document.digest().short());
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn store_manifest(&self, target: &str, document: &Document) -> Result<Response, Error> {
         let request =
             Request::new(Method::PUT).body(&document.descriptor().media_type, document.bytes().to_vec().into());
         let path = format!("manifests/{target}");
         let response =
             self.retry().run(|| self.shared.origin.send(Access::Push, Target::Path(&path), request.clone())).await?;
-        match stated_digest(&upload::accepted(response)?) {
+        let response = upload::accepted(response)?;
+        match stated_digest(&response) {
             Some(digest) if digest.verify(document.bytes()).is_err() => Err(Error::Protocol {
                 host: self.host(),
                 what: format!("back the digest {digest} for the manifest {}: it has rewritten it", document.digest()),
             }),
-            _ => Ok(()),
+            _ => Ok(response),
         }
     }
 
@@ -216,6 +216,19 @@ impl Repository {
     }
 }
 
+async fn get_manifest(endpoint: Arc<Endpoint>, target: &str) -> Result<Document, Error> {
+    let request = Request::new(Method::GET).header(header::ACCEPT, &media_type::DOCUMENTS.join(", "));
+    let response = endpoint.send(Access::Pull, Target::Path(&format!("manifests/{target}")), request).await;
+    let mut response = response.map_err(endpoint.name_missing(format!("manifest {target}")))?;
+    let bytes = response.bytes("manifest", MAX_MANIFEST_SIZE).await?;
+    // The digest of a signed schema 1 manifest is not that of its bytes. Parsing gives the better message.
+    let is_schema_1 = response.header("content-type").is_some_and(|kind| kind.contains("manifest.v1+prettyjws"));
+    if let Some(digest) = target.parse().ok().or_else(|| stated_digest(&response).filter(|_| !is_schema_1)) {
+        digest.verify(&bytes).map_err(|error| Error::Damaged { host: response.host(), cause: error.to_string() })?;
+    }
+    Ok(Document::parse(&bytes)?)
+}
+
 /// Finds a blob, and its size if the registry states one.
 pub(crate) async fn stat(endpoint: &Endpoint, access: Access<'_>, digest: &Digest) -> Result<Option<u64>, Error> {
     let (path, missing) = (format!("blobs/{digest}"), endpoint.name_missing(format!("blob {digest}")));
@@ -237,7 +250,7 @@ fn stated_digest(response: &Response) -> Option<Digest> {
     response.header("docker-content-digest")?.parse().ok()
 }
 
-fn found<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
+pub(crate) fn found<T>(outcome: Result<T, Error>) -> Result<Option<T>, Error> {
     match outcome {
         Err(error) if error.is_not_found() => Ok(None),
         outcome => outcome.map(Some),

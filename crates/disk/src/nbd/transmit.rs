@@ -35,7 +35,7 @@ const EINVAL: u32 = 22;
 #[repr(C)]
 struct Request {
     magic: U32,
-    _flags: U16,
+    flags: U16,
     command: U16,
     cookie: [u8; 8],
     offset: U64,
@@ -105,6 +105,8 @@ fn answer(
             return Err(violation("a request has the wrong magic number"));
         }
         let error = match request.command.get() {
+            // We offer no flag that applies to these.
+            READ | FLUSH if request.flags != 0 => EINVAL,
             READ if length <= MAX_READ && disk.contains(offset, length as usize) => {
                 let mut reply = buffers.take(HEADER + length as usize, || output.flush(&mut batch));
                 reply[..HEADER].copy_from_slice(&request.reply(OK));

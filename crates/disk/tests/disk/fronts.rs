@@ -89,7 +89,9 @@ fn nbd_answers_out_of_order_and_refuses_what_is_wrong() {
     client.send(0, 2, 1, 9);
     assert_eq!((client.reply(), client.take(9)), ((2, 0), world.plain[1..10].to_vec()));
     assert_eq!(client.reply(), (1, 5), "EIO, and no bytes");
-    for (command, offset, length, error) in [(0, u64::MAX, 2, 22), (0, 0, u32::MAX, 22), (4, 0, 1, 1), (99, 0, 0, 22)] {
+    for (command, offset, length, error) in
+        [(0, u64::MAX, 2, 22), (0, 0, u32::MAX, 22), (4, 0, 1, 1), (99, 0, 0, 22), (1 << 18, 0, 1, 22)]
+    {
         client.send(command, 3, offset, length);
         assert_eq!(client.reply(), (3, error));
     }

@@ -47,3 +47,24 @@ async fn a_manifest_is_checked_and_bounded() {
     fixture.faulty.inject(rewrite, 1, |_| true);
     assert_says(&app.put_manifest("a", &manifest).await.unwrap_err(), "rewritten");
 }
+
+#[tokio::test]
+async fn referrers_are_listed_under_a_tag_where_the_registry_keeps_no_list() {
+    let fixture = Fixture::start();
+    let (app, subject) = (fixture.app(), fixture.manifest("subject"));
+    let referrer = |note| {
+        let fields = ManifestFields::clone(&Manifest::parse(fixture.manifest(note).bytes()).unwrap());
+        Document::Manifest(Manifest::new(ManifestFields { subject: Some(subject.descriptor()), ..fields }))
+    };
+    for note in ["a", "b", "a"] {
+        app.put_manifest(note, &referrer(note)).await.unwrap();
+    }
+    let keeps_list = Fault::custom(|request, forward| forward(request).header("oci-subject", "kept"));
+    fixture.faulty.inject(keeps_list, 1, |_| true);
+    app.put_manifest("c", &referrer("c")).await.unwrap();
+    let list = app.manifest(&format!("sha256-{}", subject.digest().hex())).await.unwrap();
+    let Document::Index(list) = list else { panic!("the list is no index") };
+    let listed: Vec<_> =
+        list.manifests.iter().map(|entry| (entry.artifact_type.as_deref(), &*entry.annotations["note"])).collect();
+    assert_eq!(listed, [(Some(media_type::CONFIG), "a"), (Some(media_type::CONFIG), "b")]);
+}

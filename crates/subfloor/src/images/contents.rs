@@ -94,6 +94,7 @@ impl Subfloor {
 
     fn listed(&self, entry: &Descriptor, from: &Origin, reach: Reach) -> Result<Option<Document>> {
         let origins = match from {
+            _ if !entry.may_be_document() => return Ok(None),
             Origin::Files(files) => return files.size(&entry.digest).map(|_| files.document(entry)).transpose(),
             Origin::Store(_) if self.store.has_blob(&entry.digest) => {
                 return Ok(Some(self.store.document(&entry.digest)?));

@@ -59,6 +59,14 @@ fn a_wrong_diff_id_is_named() {
 }
 
 #[test]
+fn an_unknown_way_to_apply_layers_is_named() {
+    let (cli, mut layout, mut spec) = (cli(), Layout::default(), two_layers());
+    spec.config["rootfs"]["type"] = "layers+base".into();
+    layout.add("app", &spec);
+    assert_refused(&cli, &layout.source("app"), &["unknown type \"layers+base\""]);
+}
+
+#[test]
 fn another_architecture_is_exported_only_on_request() {
     let (cli, mut layout, mut spec) = (cli(), Layout::default(), two_layers());
     spec.config["architecture"] = "s390x".into();

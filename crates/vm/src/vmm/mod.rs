@@ -102,6 +102,7 @@ impl Kind {
         let unsupported = |what| Err(Error::Unsupported { kind: self, what });
         match (&machine.network, self) {
             (Network::User, Self::Firecracker) => return unsupported("do user-mode networking; use --net tap:NAME"),
+            (_, Self::Firecracker) if machine.cpus > 32 => return unsupported("give a guest more than 32 CPUs"),
             (Network::Tap(_), Self::Vz) => return unsupported("use a tap; use --net user"),
             (_, Self::Firecracker | Self::Vz) if !machine.ports.is_empty() => {
                 return unsupported("forward ports; connect to the guest's own address");

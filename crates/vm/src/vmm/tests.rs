@@ -65,4 +65,6 @@ fn refuses_what_a_vmm_cannot_do() {
     assert!(refusal(Kind::Vz, Network::User, &["80:80"]).contains("cannot forward ports"));
     assert!(refusal(Kind::Qemu, Network::None, &["80:80"]).contains("needs --net user"));
     assert!(refusal(Kind::Qemu, Network::Tap("no-such-tap".into()), &[]).contains("ip tuntap add no-such-tap"));
+    let crowded = Machine { cpus: 33, ..spec(Lower::File("/lower".into()), Network::None).machine };
+    assert!(Kind::Firecracker.check(&crowded).unwrap_err().to_string().contains("more than 32 CPUs"));
 }
