@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -24,7 +25,7 @@ pub struct Log(Arc<(File, PathBuf)>);
 
 impl Log {
     pub fn open(path: &Path) -> Result<Self, FileError> {
-        let file = File::options().append(true).create(true).open(path).at("open", path)?;
+        let file = File::options().read(true).append(true).create(true).open(path).at("open", path)?;
         Ok(Self(Arc::new((file, path.to_owned()))))
     }
 
@@ -40,7 +41,14 @@ impl Log {
 
     pub fn note(&self, text: impl std::fmt::Display) {
         let now = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Secs, true);
-        self.append(format!("subfloor: {now}: {text}\n").as_bytes());
+        let line_break = if self.ends_in_mid_line() { "\n" } else { "" };
+        self.append(format!("{line_break}subfloor: {now}: {text}\n").as_bytes());
+    }
+
+    fn ends_in_mid_line(&self) -> bool {
+        let (file, mut last) = (&self.0.0, [b'\n']);
+        _ = file.metadata().and_then(|metadata| file.read_at(&mut last, metadata.len().saturating_sub(1)));
+        last != [b'\n']
     }
 
     /// Copies the log to where it outlives its guest, and returns that path.
@@ -151,6 +159,19 @@ impl Console {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_note_has_a_line_of_its_own() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let log = Log::open(file.path()).unwrap();
+        log.note("first");
+        log.append(b"login");
+        log.note("second");
+        log.note("third");
+        let text = fs::read_to_string(file.path()).unwrap();
+        let ends: Vec<_> = text.lines().filter_map(|line| line.rsplit(' ').next()).collect();
+        assert_eq!(ends, ["first", "login", "second", "third"]);
+    }
 
     #[test]
     fn a_flood_takes_bounded_space_and_hides_nothing() {
