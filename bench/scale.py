@@ -80,6 +80,7 @@ def growth(report: Report, what: str, usual: int, measure: Callable[[Path, int],
         large, label = runs[1][name], f"{name}, {what}"
         report.figure(f"{label}: time", large.seconds, "s")
         report.figure(f"{label}: time over a tenth's", large.seconds / max(small.seconds, FLOOR_SECONDS), at_most=MOST_GROWTH)
+        report.figure(f"{label}: CPU time over a tenth's", large.cpu_seconds / max(small.cpu_seconds, FLOOR_SECONDS), at_most=MOST_GROWTH)
         report.figure(f"{label}: memory", large.peak_mb, "MB")
         report.figure(f"{label}: memory over a tenth's", large.peak_mb / small.peak_mb, at_most=MOST_GROWTH)
 
