@@ -51,6 +51,9 @@ fn an_embedder_reads_a_lazy_disk() {
     assert_eq!(disk.size(), expected.len() as u64);
     let mut bytes = [0; 5000];
     disk.read_exact_at(&mut bytes, 3_000_000).unwrap();
-    assert!(bytes == expected[3_000_000..][..5000] && site.ranged_bytes() < 1 << 20);
+    assert!(bytes == expected[3_000_000..][..5000]);
+    // The chunks that hold the read, and 1 MiB of readahead on either side.
+    let (fetched, most) = (site.ranged_bytes(), (2 << 20) + 2 * (64 << 10));
+    assert!(fetched <= most, "{fetched}");
     assert!(disk.read_exact_at(&mut bytes, disk.size() - 1).is_err());
 }
