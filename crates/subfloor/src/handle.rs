@@ -1,15 +1,12 @@
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
-use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
-use store::Store;
-use tokio::runtime::Runtime;
+use image::images::{PullOptions, Want};
+use image::{Images, LazyOptions, Progress, Settings};
 
 use crate::Error;
-use crate::config::Config;
-use crate::progress::Progress;
 
 /// A store of images, and the settings to work with it.
 ///
@@ -17,32 +14,29 @@ use crate::progress::Progress;
 /// call them, and drop the last clone, on a blocking thread.
 #[derive(Clone)]
 pub struct Subfloor {
-    pub(crate) store: Store,
-    pub(crate) config: Arc<Config>,
-    pub(crate) progress: Progress,
-    /// The config file that the user named, which a child process must read too.
-    pub(crate) config_file: Option<PathBuf>,
-    runtime: Arc<OnceLock<Runtime>>,
-    client: Arc<OnceLock<remote::Client>>,
+    pub(crate) images: Images,
 }
 
 impl Subfloor {
     /// Opens the store in the directory `store`, creating it if need be. Reads no config file.
     pub fn open(store: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::new(Some(store.as_ref()), Config::default(), Progress::hidden()).map_err(Error)
+        let settings = Settings { store: Some(store.as_ref().to_owned()), config_file: None };
+        Self::new(&settings, Progress::hidden()).map_err(Error)
     }
 
-    pub(crate) fn new(store: Option<&Path>, config: Config, progress: Progress) -> Result<Self> {
-        let root = store.map_or_else(|| config.store_dir(), |dir| Ok(dir.to_owned()))?;
-        let store = Store::open(&root, &config.places()).context("cannot open the store")?;
-        Ok(Self {
-            store,
-            config: Arc::new(config),
-            progress,
-            config_file: None,
-            runtime: Arc::default(),
-            client: Arc::default(),
-        })
+    pub(crate) fn new(settings: &Settings, progress: Progress) -> Result<Self> {
+        let images = Images::open(settings, progress)?;
+        images.config_warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(Self { images })
+    }
+
+    /// Pulls an image from a registry, ready to boot, and gives its digest.
+    ///
+    /// The image is tagged as by `subfloor image pull`, and stays until that tag is removed. Credentials and proxies
+    /// are those that Docker and Podman would use.
+    pub fn pull(&self, reference: &str) -> Result<String, Error> {
+        let options = PullOptions { tag: None, platform: None, want: Want::Boot, lazy: LazyOptions::default() };
+        self.images.pull_with(reference, &options).map(|pulled| pulled.digest.to_string()).map_err(Error)
     }
 
     /// This program once more, with the same store and config.
@@ -51,24 +45,24 @@ impl Subfloor {
         // An upgrade may have replaced it since it started.
         let mut command = Command::new(if program.exists() { &program } else { Path::new("/proc/self/exe") });
         command.arg("--store").arg(self.store.root());
-        if let Some(config) = &self.config_file {
-            command.arg("--config").arg(std::path::absolute(config)?);
+        if let Some(config) = &self.images.settings().config_file {
+            command.arg("--config").arg(config);
         }
         Ok(command)
     }
+}
 
-    /// Started on first use, so that local commands spawn no threads.
-    pub(crate) fn runtime(&self) -> &Runtime {
-        self.runtime.get_or_init(|| Runtime::new().expect("the system can start threads"))
-    }
+#[doc(hidden)]
+impl std::ops::Deref for Subfloor {
+    type Target = Images;
 
-    pub(crate) fn client(&self) -> &remote::Client {
-        self.client.get_or_init(|| remote::Client::new(self.config.remote_options()))
+    fn deref(&self) -> &Images {
+        &self.images
     }
 }
 
 impl fmt::Debug for Subfloor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Subfloor").field("store", &self.store.root()).finish_non_exhaustive()
+        f.debug_struct("Subfloor").field("store", &self.images.store.root()).finish_non_exhaustive()
     }
 }

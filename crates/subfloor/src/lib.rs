@@ -10,19 +10,10 @@ mod broker;
 /// The `subfloor` binary. It is no part of the library's API.
 #[doc(hidden)]
 pub mod cli;
-mod config;
-mod convert;
-mod dockerfile;
 mod error;
 mod handle;
-mod images;
 mod lazy;
 mod machine;
-mod output_file;
-mod pool;
-mod progress;
-mod source;
-mod units;
 
 pub use error::Error;
 pub use handle::Subfloor;

@@ -7,10 +7,10 @@ mod ssh;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use image::progress::printable;
 use vm::broker::{Answer, Ask, Forward, Service};
 
 use crate::Subfloor;
-use crate::progress::printable;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Credential options")]

@@ -7,9 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
+use image::units::count;
 use vm::broker::MAX_SSH_MESSAGE;
-
-use crate::units::count;
 
 const LIST_KEYS: u8 = 11;
 const KEY_LIST: u8 = 12;

@@ -6,12 +6,13 @@ use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
 use clap::Subcommand;
+use image::units::Size;
 
 use super::Context;
+use super::options::LazyArgs;
 use super::output::Table;
 use crate::Subfloor;
-use crate::lazy::{Front, Job, LazyOptions, Ready, Server, disk_stats};
-use crate::units::Size;
+use crate::lazy::{Front, Job, Ready, Server, disk_stats};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -31,7 +32,7 @@ pub struct Serve {
     #[command(flatten)]
     front: FrontArgs,
     #[command(flatten)]
-    lazy: LazyOptions,
+    lazy: LazyArgs,
     /// Fetch the rest of a lazy disk in the background
     #[arg(long)]
     fill: bool,
@@ -78,7 +79,7 @@ impl Command {
 impl Serve {
     fn run(self, context: &Context, subfloor: &Subfloor) -> Result<()> {
         let resolved = subfloor.resolve(&self.image)?;
-        let opened = subfloor.prepare_disk(&resolved, self.lazy)?;
+        let opened = subfloor.prepare_disk(&resolved, self.lazy.into())?;
         let FrontArgs { nbd, fuse, .. } = self.front;
         let name = || format!("{} {}", resolved.image.manifest.digest(), opened.disk.size());
         let front = nbd.map(Front::Nbd).or(fuse.map(Front::Fuse)).unwrap_or_else(|| Front::Ublk(name()));

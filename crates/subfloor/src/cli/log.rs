@@ -7,9 +7,9 @@ use tracing_subscriber::fmt::FormatFields;
 use tracing_subscriber::fmt::format::{DefaultFields, Writer};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-use crate::progress::Progress;
+use super::bars::Bars;
 
-pub fn to_notes(progress: Progress) {
+pub fn to_notes(progress: Bars) {
     let level = std::env::var("SUBFLOOR_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::WARN);
     // Only our own crates, since others log whole URLs.
     let ours = Targets::new().with_target("subfloor", level);
@@ -17,7 +17,7 @@ pub fn to_notes(progress: Progress) {
     tracing::subscriber::set_global_default(subscriber).expect("main sets the only subscriber");
 }
 
-struct Notes(Progress);
+struct Notes(Bars);
 
 impl<S: Subscriber> Layer<S> for Notes {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {

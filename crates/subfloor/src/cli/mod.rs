@@ -1,10 +1,12 @@
 //! The command line. Each command parses, calls one method of [`Subfloor`], and prints.
 
+mod bars;
 mod disk;
 mod image;
 mod instance;
 mod log;
 mod manuals;
+mod options;
 mod output;
 mod pool;
 mod registry;
@@ -15,12 +17,13 @@ mod system;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use ::image::config::Config;
+use ::image::{Progress, Settings};
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 
+use self::bars::Bars;
 use crate::Subfloor;
-use crate::config::Config;
-use crate::progress::Progress;
 
 /// Turn any OCI image into the root disk of a microVM, and store, ship, stream and boot it
 #[derive(Parser)]
@@ -93,22 +96,22 @@ impl Command {
 /// What every command is given.
 struct Context {
     globals: Globals,
-    progress: Progress,
+    progress: Bars,
 }
 
 impl Context {
     /// Reads the config and opens the store.
     fn open(&self) -> Result<Subfloor> {
-        let config = Config::load(self.globals.config.as_deref())?;
-        let mut subfloor = Subfloor::new(self.globals.store.as_deref(), config, self.progress.clone())?;
-        subfloor.config_file = self.globals.config.clone();
-        Ok(subfloor)
+        let config_file = self.globals.config.clone().or_else(Config::usual_file);
+        let bars = self.progress.clone();
+        let progress = Progress::new(move |event| bars.show(event));
+        Subfloor::new(&Settings { store: self.globals.store.clone(), config_file }, progress)
     }
 }
 
 pub fn main() -> ExitCode {
     let Cli { globals, command } = Cli::parse();
-    let context = Context { globals, progress: Progress::stderr() };
+    let context = Context { globals, progress: Bars::stderr() };
     log::to_notes(context.progress.clone());
     command.run(&context).unwrap_or_else(|error| {
         context.progress.note(format!("{error:#}"));

@@ -6,11 +6,11 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result, bail, ensure};
 use chrono::{DateTime, Utc};
+use image::progress::printable;
+use image::units;
 use serde::Serialize;
 
 use super::Context;
-use crate::progress::printable;
-use crate::units;
 
 impl Context {
     /// Prints `value` with `--json`, and else what `text` gives.

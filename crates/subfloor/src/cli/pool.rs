@@ -1,13 +1,13 @@
 use anyhow::{Context as _, Result};
 use bucket::Location;
 use chrono::{DateTime, Utc};
+use image::units::{Duration, Size, ago, count};
 use pool::{Catalog, Collected, ImageName, Orphan};
 use serde_json::json;
 
 use super::Context;
+use super::options::KernelArgs;
 use super::output::Table;
-use crate::convert::KernelOptions;
-use crate::units::{Duration, Size, ago, count};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,7 +27,7 @@ enum Command {
         /// Its name in the pool, which moves if it exists
         name: ImageName,
         #[command(flatten)]
-        kernel: KernelOptions,
+        kernel: KernelArgs,
     },
     /// List the images, and what sharing their layers saves
     Ls,
@@ -52,7 +52,7 @@ impl Args {
         match self.command {
             Command::Publish { image, name, kernel } => {
                 let published = subfloor
-                    .publish(&subfloor.resolve(&image)?, &location, &name, &kernel)
+                    .publish(&subfloor.resolve(&image)?, &location, &name, &kernel.into())
                     .with_context(|| format!("cannot publish {image} to the pool {location}"))?;
                 let new = published.layers.iter().filter(|layer| layer.uploaded).count();
                 let (layers, size) = (count(published.layers.len(), "layer"), Size(published.uploaded_bytes));

@@ -8,6 +8,7 @@ use std::time::Instant;
 use anyhow::{Context as _, Result, ensure};
 use bucket::Location;
 use clap::{Args, Subcommand};
+use image::units::{Duration, Size, count};
 use indicatif::{ProgressBar, ProgressStyle};
 use registry::gc::{self, Phase};
 use registry::{Access, Root, Server, ServerOptions, Tls};
@@ -15,8 +16,7 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Context;
-use crate::progress::Progress;
-use crate::units::{Duration, Size, count};
+use super::bars::Bars;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -171,7 +171,7 @@ fn stop_signal() -> Result<impl Future<Output = ()>> {
 
 /// A bar on a terminal. Elsewhere, as under cron, a line now and then.
 struct Meter<'a> {
-    progress: &'a Progress,
+    progress: &'a Bars,
     bar: ProgressBar,
     last_line: Mutex<Instant>,
 }
@@ -179,7 +179,7 @@ struct Meter<'a> {
 impl<'a> Meter<'a> {
     const SECONDS_BETWEEN_LINES: u64 = 10;
 
-    fn new(progress: &'a Progress) -> Self {
+    fn new(progress: &'a Bars) -> Self {
         let style = ProgressStyle::with_template("{msg:18} {wide_bar} {human_pos:>12}").expect("it is well formed");
         Self { progress, bar: progress.bytes("", None).with_style(style), last_line: Mutex::new(Instant::now()) }
     }

@@ -3,8 +3,7 @@ use std::process::ExitCode;
 use anyhow::{Context as _, Result};
 
 use super::Context;
-use crate::convert::KernelOptions;
-use crate::lazy::LazyOptions;
+use crate::cli::options::{KernelArgs, LazyArgs};
 use crate::machine::RunOptions;
 
 /// What Docker exits with when the failure is its own, not the command's.
@@ -15,11 +14,11 @@ pub struct Args {
     /// The image
     image: String,
     #[command(flatten)]
-    lazy: LazyOptions,
+    lazy: LazyArgs,
     #[command(flatten)]
     options: RunOptions,
     #[command(flatten)]
-    kernel: KernelOptions,
+    kernel: KernelArgs,
 }
 
 impl Args {
@@ -28,7 +27,9 @@ impl Args {
             let subfloor = context.open()?;
             self.options.vm.check()?;
             let resolved = subfloor.resolve(&self.image)?;
-            let boot = || subfloor.run(&subfloor.bootable_with(&resolved, &self.kernel, self.lazy)?, &self.options);
+            let boot = || {
+                subfloor.run(&subfloor.bootable_with(&resolved, &self.kernel.into(), self.lazy.into())?, &self.options)
+            };
             boot().with_context(|| format!("cannot run {}", self.image))
         };
         exit_with(context, run())

@@ -2,6 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 use chrono::{DateTime, Utc};
+use image::units::{Size, ago};
 use oci::Digest;
 use serde::Serialize;
 use serde_json::json;
@@ -10,7 +11,6 @@ use vm::snapshot::Snapshot;
 use super::Context;
 use super::instance::Destruction;
 use super::output::{Table, confirm};
-use crate::units::{Size, ago};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

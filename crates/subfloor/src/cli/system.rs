@@ -1,13 +1,13 @@
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
+use image::units::{Duration, Size, count};
 use serde_json::json;
 use vm::Usage;
 
 use super::Context;
 use super::output::Table;
 use crate::machine::Health;
-use crate::units::{Duration, Size, count};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

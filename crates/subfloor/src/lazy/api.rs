@@ -2,9 +2,9 @@
 
 use std::fmt;
 
+use image::LazyOptions;
 use store::Lease;
 
-use super::LazyOptions;
 use crate::{Error, Subfloor};
 
 /// An image's root filesystem as a read-only EROFS disk, from [`Subfloor::open_disk`].

@@ -7,14 +7,14 @@ use std::{fs, future, io, thread};
 
 use anyhow::{Context, Result};
 use disk::{Disk, Pace, Stats};
+use image::lazy::Opened;
+use image::source::Resolved;
 use oci::Digest;
 use serde::{Deserialize, Serialize};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Front;
-use super::open::Opened;
 use crate::Subfloor;
-use crate::source::Resolved;
 
 /// How long a fill rests after it could not write.
 const FILL_REST: Duration = Duration::from_mins(5);

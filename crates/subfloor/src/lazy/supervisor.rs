@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow};
+use image::lazy::annotated;
 use oci::{Manifest, annotation};
 use rustix::process::{Pid, Signal};
 use vm::instance::Instance;
 use vm::vmm::Kind;
 use vm::{Log, Lower, WorkDir};
 
-use super::form::annotated;
 use super::{Front, Job, Ready, Server, Streaming};
 use crate::Subfloor;
 
@@ -63,7 +63,7 @@ impl Drop for RootDisk {
 }
 
 impl Subfloor {
-    /// The root disk of a manifest from [`Self::bootable_with`].
+    /// The root disk of a manifest from `bootable_with`.
     pub(crate) fn attach_root(&self, manifest: &Manifest, attach: Attach) -> Result<RootDisk> {
         let Attach { vmm, instance, vmm_pid } = attach;
         let stats_file = instance.map(stats_file);

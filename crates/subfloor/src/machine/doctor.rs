@@ -3,12 +3,12 @@
 use std::fs::File;
 
 use anyhow::{Result, bail, ensure};
+use image::units::Size;
 use serde::Serialize;
 use vm::instance::Instance;
 use vm::vmm::{Accel, Kind, Launcher};
 
 use crate::Subfloor;
-use crate::units::Size;
 
 /// Enough to convert a small image and boot it.
 const LOW_SPACE: Size = Size(1 << 30);

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use image::convert::{Bootable, KernelOptions};
 use vm::agent::Signals;
 use vm::instance::{Contents, Instance, Metadata, Supervisor};
 use vm::snapshot::Snapshot;
@@ -12,7 +13,6 @@ use vm::{Init, Spec};
 
 use super::{CommandOptions, VmOptions, with_log};
 use crate::Subfloor;
-use crate::convert::{Bootable, KernelOptions};
 use crate::lazy::{Attach, Streaming};
 
 pub(crate) enum Source {

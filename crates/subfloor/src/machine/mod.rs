@@ -3,10 +3,13 @@
 mod command;
 mod doctor;
 mod instance;
+mod profile;
 mod run;
 mod usage;
 
 use anyhow::{Result, ensure};
+use image::convert::Bootable;
+use image::units::Size;
 use vm::vmm::{Accel, Kind, Launcher};
 use vm::{Machine, Network, PortForward, StaticIp};
 
@@ -16,8 +19,6 @@ pub(crate) use self::instance::{NewInstance, Source};
 pub(crate) use self::run::RunOptions;
 use crate::Subfloor;
 use crate::broker::ForwardOptions;
-use crate::convert::Bootable;
-use crate::units::Size;
 
 /// A distribution's kernel does not fit in less.
 const MIN_MEMORY: Size = Size(128 << 20);
@@ -99,7 +100,7 @@ impl Subfloor {
             kernel: self.store.blob_path(&image.kernel),
             initramfs: self.store.blob_path(&image.initrd),
             lower,
-            layers: crate::pool::partitions(&image.manifest),
+            layers: image::pool::partitions(&image.manifest),
         }
     }
 }

@@ -5,13 +5,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use image::convert::Bootable;
 use vm::agent::{self, Exec, Signals};
 use vm::broker::Broker;
 use vm::{Init, Log, Spec, Vm, WorkDir};
 
 use super::{CommandOptions, VmOptions, command, with_log};
 use crate::Subfloor;
-use crate::convert::Bootable;
 use crate::lazy::Attach;
 
 #[derive(Clone, Debug, Default, clap::Args)]

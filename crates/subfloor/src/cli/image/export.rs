@@ -1,13 +1,13 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use image::convert::Format;
+use image::source::Lookup;
+use image::units::Size;
 use oci::Platform;
 use serde_json::json;
 
 use crate::cli::Context;
-use crate::convert::Format;
-use crate::source::Lookup;
-use crate::units::Size;
 
 #[derive(clap::Args)]
 pub struct Args {

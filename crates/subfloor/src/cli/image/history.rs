@@ -1,9 +1,9 @@
 use anyhow::Result;
+use image::images::Step;
+use image::units::Size;
 
 use crate::cli::Context;
 use crate::cli::output::{Table, age};
-use crate::images::Step;
-use crate::units::Size;
 
 /// `--json` has the whole of each instruction.
 const MAX_INSTRUCTION: usize = 100;

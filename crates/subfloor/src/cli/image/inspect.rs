@@ -1,11 +1,11 @@
 use anyhow::Result;
+use image::images::Details;
+use image::units::Size;
 use serde_json::json;
 
 use super::ls::used_by;
 use crate::cli::Context;
 use crate::cli::output::Table;
-use crate::images::Details;
-use crate::units::Size;
 
 #[derive(clap::Args)]
 pub struct Args {

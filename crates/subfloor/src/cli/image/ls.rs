@@ -1,9 +1,9 @@
 use anyhow::Result;
+use image::images::Summary;
+use image::units::Size;
 
 use crate::cli::Context;
 use crate::cli::output::{Table, age};
-use crate::images::Summary;
-use crate::units::Size;
 
 pub fn run(context: &Context) -> Result<()> {
     let images = context.open()?.list_images()?;

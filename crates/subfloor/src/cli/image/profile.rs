@@ -1,12 +1,11 @@
 use anyhow::{Context as _, Result, ensure};
+use image::pool::is_pooled;
+use image::units::{Size, count};
 use serde_json::json;
 
 use crate::cli::Context;
-use crate::convert::KernelOptions;
-use crate::lazy::LazyOptions;
+use crate::cli::options::{KernelArgs, LazyArgs};
 use crate::machine::RunOptions;
-use crate::pool::is_pooled;
-use crate::units::{Size, count};
 
 #[derive(clap::Args)]
 #[command(mut_arg("tty", |tty| tty.short(None)))]
@@ -17,11 +16,11 @@ pub struct Args {
     #[arg(short, long)]
     tag: Option<String>,
     #[command(flatten)]
-    lazy: LazyOptions,
+    lazy: LazyArgs,
     #[command(flatten)]
     options: RunOptions,
     #[command(flatten)]
-    kernel: KernelOptions,
+    kernel: KernelArgs,
 }
 
 impl Args {
@@ -31,9 +30,10 @@ impl Args {
         let subfloor = context.open()?;
         let resolved = subfloor.resolve(&self.image)?;
         ensure!(self.tag.is_some() || is_pooled(&resolved.image.manifest), "name the result with --tag");
-        let image = subfloor.bootable_with(&resolved, &self.kernel, self.lazy)?;
-        let profiled =
-            subfloor.profile(&image, self.options).with_context(|| format!("cannot profile {}", self.image))?;
+        let image = subfloor.bootable_with(&resolved, &self.kernel.into(), self.lazy.into())?;
+        let profiled = subfloor
+            .profile(&image, |disk| subfloor.run_to_record(&image, disk, self.options))
+            .with_context(|| format!("cannot profile {}", self.image))?;
         let (digest, chunks, size) = (profiled.manifest.digest(), profiled.chunks, profiled.pack_size);
         self.tag.iter().try_for_each(|tag| subfloor.store.set_tag(tag, digest))?;
         context.progress.note(format!("the boot set has {}, {}", count(chunks, "chunk"), Size(size)));

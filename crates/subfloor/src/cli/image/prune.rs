@@ -1,8 +1,8 @@
 use anyhow::Result;
+use image::units::{Size, count};
 
 use crate::cli::Context;
 use crate::cli::output::lines;
-use crate::units::{Size, count};
 
 #[derive(clap::Args)]
 pub struct Args {

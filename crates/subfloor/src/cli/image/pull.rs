@@ -1,10 +1,10 @@
 use anyhow::{Result, ensure};
+use image::images::{PullOptions, Pulled, Want};
 use oci::Platform;
 
 use crate::cli::Context;
+use crate::cli::options::LazyArgs;
 use crate::cli::output::lines;
-use crate::images::{PullOptions, Pulled, Want};
-use crate::lazy::LazyOptions;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,13 +21,13 @@ pub struct Args {
     #[arg(long, conflicts_with = "lazy")]
     with_layers: bool,
     #[command(flatten)]
-    lazy: LazyOptions,
+    lazy: LazyArgs,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         let want = if self.with_layers { Want::Layers } else { Want::Boot };
-        let options = PullOptions { tag: self.tag, platform: self.platform, want, lazy: self.lazy };
+        let options = PullOptions { tag: self.tag, platform: self.platform, want, lazy: self.lazy.into() };
         let pulled = context.open()?.pull_with(&self.reference, &options)?;
         context.report(&pulled, || describe(&pulled))
     }

@@ -1,7 +1,7 @@
 use anyhow::Result;
+use image::units::{Size, count};
 
 use crate::cli::Context;
-use crate::units::{Size, count};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,10 +1,10 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use image::units::{Size, count};
 
 use crate::cli::Context;
 use crate::cli::output::is_stdout;
-use crate::units::{Size, count};
 
 #[derive(clap::Args)]
 pub struct Args {

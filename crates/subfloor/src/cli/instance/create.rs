@@ -2,7 +2,7 @@ use anyhow::{Context as _, Result};
 
 use super::ls::Summary;
 use crate::cli::Context;
-use crate::convert::KernelOptions;
+use crate::cli::options::{KernelArgs, LazyArgs};
 use crate::lazy::Streaming;
 use crate::machine::{NewInstance, Source, VmOptions};
 
@@ -17,24 +17,27 @@ pub struct Args {
     #[arg(long, value_name = "SNAPSHOT", conflicts_with = "image")]
     from_snapshot: Option<String>,
     #[command(flatten)]
-    streaming: Streaming,
+    lazy: LazyArgs,
+    /// Do not fetch the rest of a lazy disk in the background
+    #[arg(long)]
+    no_fill: bool,
     #[command(flatten)]
     vm: VmOptions,
     #[command(flatten)]
-    kernel: KernelOptions,
+    kernel: KernelArgs,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let Self { name, image, from_snapshot, streaming, vm, kernel } = self;
+        let Self { name, image, from_snapshot, lazy, no_fill, vm, kernel } = self;
         let subfloor = context.open()?;
         let supervisor = super::supervisor(&subfloor, &name)?;
         let new = NewInstance {
             name,
             source: from_snapshot.map_or(Source::Image(image), Source::Snapshot),
-            streaming,
+            streaming: Streaming { lazy: lazy.into(), no_fill },
             vm,
-            kernel,
+            kernel: kernel.into(),
         };
         let instance =
             subfloor.create_instance(&new, supervisor).with_context(|| format!("cannot create {}", new.name))?;

@@ -3,11 +3,11 @@ use std::io::{self, Read, Seek, Write};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
+use image::progress::printable;
 use serde_json::json;
 use vm::Log;
 
 use crate::cli::Context;
-use crate::progress::printable;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -2,13 +2,13 @@ use std::path::Path;
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
+use image::units::{Size, ago};
 use oci::Digest;
 use serde::Serialize;
 use vm::instance::Instance;
 
 use crate::cli::Context;
 use crate::cli::output::Table;
-use crate::units::{Size, ago};
 
 #[derive(Serialize)]
 pub struct Summary<'a> {

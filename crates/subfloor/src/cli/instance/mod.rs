@@ -9,6 +9,7 @@ use std::ffi::OsString;
 use std::process::{self, ExitCode};
 
 use anyhow::{Context as _, Result};
+use image::units::Duration;
 use serde_json::json;
 use vm::instance::{Instance, Supervisor};
 
@@ -17,7 +18,6 @@ use super::Context;
 use super::output::confirm;
 use crate::Subfloor;
 use crate::machine::CommandOptions;
-use crate::units::Duration;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -1,0 +1,179 @@
+//! The config file.
+
+mod section;
+mod text;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use anyhow::{Context, Result, anyhow};
+use serde::Deserialize;
+
+use self::section::{Section, keys};
+use crate::lazy::PullMode;
+use crate::units::{Duration, Size};
+
+/// The tag that `pull-images` gives the default image, as Shed does.
+pub(crate) const DEFAULT_IMAGE_TAG: &str = "_base";
+
+keys! {
+    /// A key is `None` where the file leaves it out. After `or` stands its former spelling.
+    Config {
+        images_dir: PathBuf,
+        instance_dir: PathBuf,
+        snapshots_dir: PathBuf,
+        uppers_dir: PathBuf,
+        default_image or base_rootfs: String,
+        image_aliases or images: BTreeMap<String, String>,
+        pull_policy: PullPolicy,
+        pull_concurrency: Count,
+        pull_mode: PullMode,
+        chunk_cache_size: Size,
+        lazy_read_timeout: Duration,
+        upper_size_default: Size,
+        kernel_path: PathBuf,
+        registries: BTreeMap<String, Section<Registry>>,
+    }
+}
+
+keys! {
+    Registry {
+        mirrors: Vec<String>,
+        ca_file: PathBuf,
+        plain_http: bool,
+    }
+}
+
+/// When a registry reference is asked of its registry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum PullPolicy {
+    #[default]
+    Missing,
+    Always,
+    Never,
+}
+
+impl TryFrom<String> for PullPolicy {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "missing" => Ok(Self::Missing),
+            "always" => Ok(Self::Always),
+            "never" => Ok(Self::Never),
+            _ => Err(format!("{text:?} is not a pull policy: write missing, always or never")),
+        }
+    }
+}
+
+/// A number from 1 up, in quotes or not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Count(usize);
+
+impl TryFrom<String> for Count {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let count = text.parse().ok().filter(|count| *count > 0);
+        count.map(Self).ok_or_else(|| format!("{text:?} is not a whole number of 1 or more"))
+    }
+}
+
+impl Config {
+    /// The user's own config file, if there is one.
+    pub fn usual_file() -> Option<PathBuf> {
+        user_dir("XDG_CONFIG_HOME", ".config").map(|dir| dir.join("config.yaml")).filter(|file| file.exists())
+    }
+
+    /// The config in `file`, and its warnings.
+    pub fn load(file: &Path) -> Result<(Self, Vec<String>)> {
+        let read = || Self::parse(&fs::read(file)?, &std::path::absolute(file)?);
+        let (config, warnings) = read().with_context(|| format!("cannot read the config {}", file.display()))?;
+        Ok((config, warnings.iter().map(|warning| format!("{}:{warning}", file.display())).collect()))
+    }
+
+    /// The config and its warnings, each of which starts with its line.
+    fn parse(bytes: &[u8], file: &Path) -> Result<(Self, Vec<String>)> {
+        let plain = serde_saphyr::options! { with_snippet: false };
+        let text = text::decode(bytes)?;
+        let top: Option<Section<Self>> = serde_saphyr::from_str_with_options(&text, plain)
+            .map_err(|error| anyhow!("{error}{}", text::hint(&text).unwrap_or_default()))?;
+        let (mut config, mut warnings) = top.unwrap_or_default().flatten();
+        let mut paths = vec![
+            &mut config.images_dir,
+            &mut config.instance_dir,
+            &mut config.snapshots_dir,
+            &mut config.uppers_dir,
+            &mut config.kernel_path,
+        ];
+        for registry in config.registries.iter_mut().flat_map(BTreeMap::values_mut) {
+            warnings.append(&mut registry.warnings);
+            paths.push(&mut registry.keys.ca_file);
+        }
+        for path in paths {
+            *path = path.take().and_then(|path| anchor(&path, file));
+        }
+        config.default_image.take_if(|image| image.is_empty());
+        warnings.sort();
+        Ok((config, warnings.into_iter().map(|(line, warning)| format!("{line}: {warning}")).collect()))
+    }
+
+    pub fn store_dir(&self) -> Result<PathBuf> {
+        let dir = self.images_dir.clone().or_else(|| user_dir("XDG_DATA_HOME", ".local/share"));
+        dir.context("there is no home directory to keep the store in; pass --store DIR")
+    }
+
+    pub fn places(&self) -> store::Places {
+        store::Places {
+            instances: self.instance_dir.clone(),
+            snapshots: self.snapshots_dir.clone(),
+            uppers: self.uppers_dir.clone(),
+        }
+    }
+
+    /// The images that the config names, each under its tag.
+    pub fn images(&self) -> impl Iterator<Item = (&str, &str)> {
+        let aliases = self.image_aliases.iter().flatten().map(|(alias, image)| (alias.as_str(), image.as_str()));
+        self.default_image.as_deref().map(|image| (DEFAULT_IMAGE_TAG, image)).into_iter().chain(aliases)
+    }
+
+    /// What `name` stands for if it is an alias, else `name`.
+    pub fn expand<'a>(&'a self, name: &'a str) -> &'a str {
+        self.images().find(|(alias, _)| *alias == name).map_or(name, |(_, image)| image)
+    }
+
+    pub fn transfers_at_once(&self) -> usize {
+        self.pull_concurrency.map_or(3, |Count(count)| count)
+    }
+
+    pub fn remote_options(&self) -> remote::Options {
+        let options = |(host, registry): (&String, &Section<Registry>)| {
+            let Registry { mirrors, ca_file, plain_http } = registry.keys.clone();
+            let (mirrors, plain_http) = (mirrors.unwrap_or_default(), plain_http.unwrap_or_default());
+            (host.clone(), remote::RegistryOptions { mirrors, ca_file, plain_http })
+        };
+        let registries = self.registries.iter().flatten().map(options).collect();
+        remote::Options { registries, ..remote::Options::from_env() }
+    }
+}
+
+/// Our directory under the one that an XDG variable names.
+fn user_dir(variable: &str, under_home: &str) -> Option<PathBuf> {
+    let named = env::var_os(variable).map(PathBuf::from).filter(|dir| dir.is_absolute());
+    Some(named.or_else(|| Some(env::home_dir()?.join(under_home)))?.join("subfloor"))
+}
+
+/// `~` is the home directory, and a relative path starts at the config file. An empty one is none.
+fn anchor(path: &Path, config_file: &Path) -> Option<PathBuf> {
+    match (path.strip_prefix("~"), env::home_dir()) {
+        _ if path.as_os_str().is_empty() => None,
+        (Ok(rest), Some(home)) => Some(home.join(rest)),
+        _ => Some(config_file.parent()?.join(path)),
+    }
+}
+
+#[cfg(test)]
+mod tests;

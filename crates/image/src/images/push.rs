@@ -1,0 +1,192 @@
+//! `image push`.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Mutex;
+
+use anyhow::{Context, Result, bail, ensure};
+use oci::{Digest, Document, Manifest, Reference};
+use remote::{Content, Repository};
+use serde::Serialize;
+use store::{Lease, companion};
+
+use super::contents::{Reach, describe, explain_missing_layer};
+use super::import::is_missing;
+use super::parallel::in_parallel;
+use super::pull::parse_reference;
+use super::{role_of, stated_size};
+use crate::Images;
+use crate::source::{Origin, Resolved};
+
+/// Each try costs a token and a request.
+const MAX_MOUNT_SOURCES: usize = 3;
+
+#[derive(Debug, Serialize)]
+pub struct Pushed {
+    pub reference: String,
+    pub digest: Digest,
+    #[serde(flatten)]
+    pub blobs: Tally,
+}
+
+/// How the blobs got there.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Tally {
+    pub uploaded_blobs: usize,
+    pub uploaded_bytes: u64,
+    pub mounted_blobs: usize,
+    pub existing_blobs: usize,
+}
+
+struct Push<'a> {
+    subfloor: &'a Images,
+    target: &'a Reference,
+    repository: Repository,
+    lease: &'a Lease,
+    /// Other repositories of the target's registry that are known to have had each blob.
+    mount_sources: HashMap<Digest, BTreeSet<String>>,
+    tally: Mutex<Tally>,
+}
+
+impl Images {
+    pub fn push(&self, name: &str, target: &str) -> Result<Pushed> {
+        let target = parse_reference(target)?;
+        let resolved = self.resolve_local(name)?;
+        let push = Push {
+            subfloor: self,
+            target: &target,
+            repository: self.client().repository(&target),
+            lease: &resolved.lease,
+            mount_sources: self.mount_sources(&target)?,
+            tally: Mutex::default(),
+        };
+        push.run(&resolved).with_context(|| format!("cannot push {name} to {target}"))?;
+        let blobs = *push.tally();
+        Ok(Pushed { reference: target.to_string(), digest: resolved.digest().clone(), blobs })
+    }
+
+    fn mount_sources(&self, target: &Reference) -> Result<HashMap<Digest, BTreeSet<String>>> {
+        let (mut sources, mut walk) = (HashMap::<_, BTreeSet<_>>::new(), self.store.walk());
+        for (text, image) in self.store.references()? {
+            let Some(source) = text.parse().ok().filter(|source| is_sibling(source, target)) else { continue };
+            for blob in walk.blobs_of(&image).unwrap_or_default() {
+                sources.entry(blob).or_default().insert(source.repository.clone());
+            }
+        }
+        Ok(sources)
+    }
+}
+
+fn is_sibling(source: &Reference, target: &Reference) -> bool {
+    source.registry == target.registry && source.repository != target.repository
+}
+
+impl Push<'_> {
+    /// Blobs, then companions, then manifests from the innermost out, so that the tag never names half an image.
+    fn run(&self, resolved: &Resolved) -> Result<()> {
+        let (store, top) = (&self.subfloor.store, resolved.document());
+        if let Some(stated) = &self.target.digest {
+            ensure!(stated == top.digest(), "the image's digest is {}", top.digest());
+        }
+        let contents = self.subfloor.contents(resolved, Reach::Registry)?;
+        for entry in &contents.absent {
+            match self.wait(self.repository.manifest(&entry.digest.to_string())) {
+                Err(error) if error.is_not_found() => bail!(
+                    "its index lists {}, which is not here; push one platform alone with `subfloor image push {} {}`",
+                    describe(entry),
+                    resolved.image.manifest.digest().short(),
+                    self.target,
+                ),
+                found => drop(found?),
+            }
+        }
+        for (manifest, origin) in &contents.manifests {
+            self.blobs(manifest, origin)?;
+        }
+        let manifests = contents.manifests.iter().map(|(manifest, _)| Document::Manifest(manifest.clone()));
+        let documents: Vec<_> = manifests.chain(contents.indexes.iter().cloned().map(Document::Index)).collect();
+        for document in documents.iter().filter(|document| document.digest() != top.digest()) {
+            self.wait(self.repository.put_manifest(&document.digest().to_string(), document))?;
+        }
+        let name = self.target.tag.clone().unwrap_or_else(|| self.target.target());
+        self.wait(self.repository.put_manifest(&name, &top))?;
+
+        for document in documents.iter().filter(|document| store.has_blob(document.digest())) {
+            store.add_origin(document.digest(), self.target)?;
+        }
+        if store.has_blob(top.digest()) {
+            store.set_reference(&self.target.to_string(), top.digest())?;
+        }
+        Ok(())
+    }
+
+    fn blobs(&self, manifest: &Manifest, origin: &Origin) -> Result<()> {
+        let blobs: Vec<Digest> = manifest.blobs().collect::<BTreeSet<_>>().into_iter().collect();
+        in_parallel(&blobs, self.subfloor.config.transfers_at_once(), |blob| {
+            match self.blob(manifest, origin, blob) {
+                Err(error) if is_missing(&error) && stated_size(manifest, blob).is_none() => {
+                    tracing::warn!("the {} is not here; whoever pulls the image rebuilds it", role_of(manifest, blob));
+                    Ok(())
+                }
+                sent => sent.map_err(|error| explain_missing_layer(error, manifest, blob)),
+            }
+        })?;
+        self.companion(manifest)
+    }
+
+    fn blob(&self, manifest: &Manifest, origin: &Origin, blob: &Digest) -> Result<()> {
+        if self.wait(self.repository.has_blob(blob))? {
+            self.tally().existing_blobs += 1;
+            return Ok(());
+        }
+        let own = origin.repositories().iter().filter(|source| is_sibling(source, self.target));
+        let own: Vec<_> = own.map(|source| &source.repository).collect();
+        let others = self.mount_sources.get(blob).into_iter().flatten().filter(|source| !own.contains(source));
+        for source in own.iter().copied().chain(others).take(MAX_MOUNT_SOURCES) {
+            if self.wait(self.repository.mount(blob, source))? {
+                self.tally().mounted_blobs += 1;
+                return Ok(());
+            }
+        }
+        self.subfloor.import_blob(origin, self.lease, manifest, blob)?;
+        let content = Content::file(self.subfloor.store.open_blob(blob)?)?;
+        let (size, label) = (content.size(), format!("{} {}", role_of(manifest, blob), blob.short()));
+        let bar = self.subfloor.progress.bytes(&label, Some(size));
+        let upload = self.repository.upload(blob, content, move |position| bar.set_position(position));
+        self.wait(upload).with_context(|| format!("cannot upload the {label}"))?;
+        let mut tally = self.tally();
+        (tally.uploaded_blobs, tally.uploaded_bytes) = (tally.uploaded_blobs + 1, tally.uploaded_bytes + size);
+        Ok(())
+    }
+
+    fn companion(&self, manifest: &Manifest) -> Result<()> {
+        let mut sizes = HashMap::new();
+        for (_, blob) in manifest.annotated_blobs() {
+            let size = match self.subfloor.store.blob_size(&blob) {
+                None => self.wait(self.repository.blob_size(&blob))?,
+                held => held,
+            };
+            sizes.insert(blob, size);
+        }
+        let Some(companion) = companion::of(manifest, |blob| sizes[blob]) else { return Ok(()) };
+        let config = &companion.config.digest;
+        if !self.wait(self.repository.has_blob(config))? {
+            self.wait(self.repository.upload(config, companion::CONFIG.to_vec().into(), |_| ()))?;
+        }
+        let tag = companion::tag(manifest.digest());
+        match self.wait(self.repository.put_manifest(&tag, &Document::Manifest(companion))) {
+            Err(error) if !error.is_retryable() => {
+                tracing::warn!("the registry's garbage collector may delete the boot blobs, since {error}");
+                Ok(())
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+
+    fn wait<T>(&self, request: impl Future<Output = T>) -> T {
+        self.subfloor.runtime().block_on(request)
+    }
+
+    fn tally(&self) -> std::sync::MutexGuard<'_, Tally> {
+        self.tally.lock().expect("counting does not panic")
+    }
+}

@@ -1,0 +1,66 @@
+//! Writing the chunked form, and unpacking it.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+
+use anyhow::{Context, Result};
+use oci::{Digest, Manifest};
+
+use super::boot::with_blobs;
+use super::form::{CHUNKED_VERSION, CHUNKS_END, Form, annotated};
+use crate::Images;
+use crate::source::Resolved;
+
+const BUFFER: usize = 1 << 20;
+
+impl Images {
+    /// `manifest`, which has the layers of `resolved`, with the chunked form added. Its blobs are in the store.
+    pub fn add_chunked_form(&self, resolved: &Resolved, manifest: Manifest) -> Result<Manifest> {
+        let form = Form::CHUNKED;
+        let is_held = |key| annotated(&manifest, key).is_some_and(|blob| self.store.has_blob(&blob));
+        if is_held(form.blob) && is_held(form.index) {
+            return Ok(manifest);
+        }
+        let (blob, index) = self.write_chunked(resolved).context("cannot write the chunked form")?;
+        let mut fields = (*manifest).clone();
+        fields.annotations.retain(|key, _| key != form.boot_set && key != form.boot_pack);
+        fields.annotations.insert(CHUNKS_END.to_owned(), index.chunks_end().to_string());
+        fields.annotations.insert(CHUNKED_VERSION.to_owned(), "1".to_owned());
+        let index = self.store.put_bytes(&resolved.lease, &index.to_bytes())?;
+        Ok(with_blobs(&Manifest::new(fields), [(form.blob, &blob), (form.index, &index)]))
+    }
+
+    /// As after a whole pull of an image with both forms.
+    pub(crate) fn has_only_chunked_form(&self, manifest: &Manifest) -> bool {
+        Form::all_of(manifest).filter(|(_, blob)| self.store.has_blob(blob)).map(|(form, _)| form).eq([Form::CHUNKED])
+    }
+
+    /// Writes the uncompressed EROFS that the chunked form holds.
+    pub(crate) fn unpack_chunked(&self, resolved: &Resolved, mut out: &File) -> Result<()> {
+        let (disk, mut buffer) = (self.open_served(resolved)?.disk, vec![0; BUFFER]);
+        for offset in (0..disk.size()).step_by(BUFFER) {
+            buffer.truncate(usize::try_from(disk.size() - offset)?);
+            self.runtime().block_on(disk.read(offset, &mut buffer))?;
+            out.write_all(&buffer)?;
+        }
+        Ok(())
+    }
+
+    fn write_chunked(&self, resolved: &Resolved) -> Result<(Digest, disk::Index)> {
+        let (image, scratch) = (&resolved.image, self.store.scratch_dir());
+        let mut spool = tree::Spool::new_in(scratch)?;
+        let tree = tree::flatten(&self.with_progress(image, "reading layers"), &mut spool)?;
+        // An overlay finds lower inodes by UUID and number, and the two forms number theirs differently.
+        let identity = Digest::of(format!("chunked {}", image.config.content_digest()).as_bytes());
+        let plain = tempfile::tempfile_in(scratch)?;
+        let files = erofs::write_plain(&tree, &spool, &identity, &plain)?;
+        drop((tree, spool));
+
+        let mut blob = self.store.new_blob()?;
+        let mut out = BufWriter::with_capacity(BUFFER, self.progress.bytes("chunking", None).wrap_write(&mut blob));
+        let index = disk::write_chunked(&plain, &files, &mut out)?;
+        out.flush()?;
+        drop(out);
+        Ok((blob.commit(&resolved.lease)?.digest, index))
+    }
+}

@@ -1,0 +1,108 @@
+//! The images that a layout or an archive lists.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use oci::{BlobSource, Descriptor, Document, IndexFields, MAX_MANIFEST_SIZE, Reference, annotation};
+use store::companion;
+
+use super::archive::Archive;
+use super::docker_save;
+use super::files::{Container, Files};
+use crate::Images;
+
+/// Where Docker and containerd put the whole reference, while `ref.name` holds only its tag.
+pub(crate) const CONTAINERD_NAME: &str = "io.containerd.image.name";
+
+pub(crate) struct Bundle {
+    pub images: Vec<Listed>,
+    pub files: Arc<Files>,
+}
+
+/// An image under one of its names.
+pub(crate) struct Listed {
+    pub name: Option<String>,
+    pub descriptor: Descriptor,
+}
+
+impl Bundle {
+    pub fn layout(dir: &Path) -> Result<Self> {
+        let read = || {
+            ensure!(dir.metadata()?.is_dir(), "it is not a directory; name an archive as oci-archive:FILE");
+            let files = Files::new(Container::Directory(dir.to_owned()));
+            let images = list(&files)?.context("it has no index.json, so it is not an OCI layout")?;
+            Ok(Self { images, files: Arc::new(files) })
+        };
+        read().with_context(|| format!("cannot read {}", dir.display()))
+    }
+
+    /// An OCI archive or one from `docker save`, plain or compressed. `-` is standard input.
+    pub fn archive(subfloor: &Images, path: &Path) -> Result<Self> {
+        let read = || {
+            let mut files = Files::new(Container::Archive(Archive::open(subfloor, path)?));
+            // Docker 25 and later write both. Only the index keeps the digests of manifests.
+            let images = match (list(&files)?.filter(|images| !images.is_empty()), files.listing("manifest.json")?) {
+                (Some(images), _) => images,
+                (None, Some(manifest)) => docker_save::list(&mut files, &manifest)?,
+                (None, None) => bail!(
+                    "not an image archive: it lists no image in index.json or manifest.json, \
+                     as one from `docker save` or `skopeo copy` does"
+                ),
+            };
+            Ok(Self { images, files: Arc::new(files) })
+        };
+        let shown = if path == "-" { "standard input".into() } else { path.display().to_string() };
+        read().with_context(|| format!("cannot read {shown}"))
+    }
+
+    /// The image called `name`, or the only one. Several without names are the platforms of one.
+    pub fn find(&self, name: Option<&str>) -> Result<Document> {
+        let matching: Vec<_> = self.images.iter().filter(|image| name.is_none_or(|name| image.is(name))).collect();
+        let names = || {
+            let mut names: Vec<_> = self.images.iter().take(20).filter_map(|image| image.name.as_deref()).collect();
+            names.dedup();
+            if names.is_empty() { "no names".to_owned() } else { names.join(", ") }
+        };
+        let Some(first) = matching.first() else {
+            bail!("there is no image called {:?} in it; it has: {}", name.unwrap_or_default(), names());
+        };
+        if matching.iter().all(|image| image.descriptor.digest == first.descriptor.digest) {
+            return self.files.document(&first.descriptor);
+        }
+        if matching.iter().all(|image| image.name == first.name && image.descriptor.platform.is_some()) {
+            let platforms = matching.iter().map(|image| image.descriptor.clone()).collect();
+            return Ok(Document::Index(oci::Index::new(IndexFields::new(platforms))));
+        }
+        bail!("it holds several images; add :TAG to choose one of: {}", names())
+    }
+}
+
+impl Listed {
+    fn is(&self, wanted: &str) -> bool {
+        let as_reference = |text: &str| text.parse::<Reference>().ok().map(|reference| reference.to_string());
+        let is_whole = |name: &str| name.contains([':', '/']) && as_reference(name).is_some();
+        self.descriptor.annotations.get(annotation::REF_NAME).is_some_and(|name| name == wanted)
+            || self.descriptor.digest.to_string() == wanted
+            || self.name.as_deref().is_some_and(|name| is_whole(name) && as_reference(name) == as_reference(wanted))
+    }
+}
+
+impl Files {
+    pub fn document(&self, descriptor: &Descriptor) -> Result<Document> {
+        Ok(Document::parse(&self.read(descriptor, "manifest", MAX_MANIFEST_SIZE)?)?)
+    }
+}
+
+/// What `index.json` lists, if it is there.
+fn list(files: &Files) -> Result<Option<Vec<Listed>>> {
+    let Some(bytes) = files.listing("index.json")? else { return Ok(None) };
+    let index: IndexFields = serde_json::from_slice(&bytes).context("index.json is malformed")?;
+    let listed = |descriptor: Descriptor| {
+        let annotations = &descriptor.annotations;
+        let name = annotations.get(CONTAINERD_NAME).or(annotations.get(annotation::REF_NAME)).cloned();
+        let is_companion = name.as_deref().and_then(companion::subject_of).is_some();
+        (!is_companion).then_some(Listed { name, descriptor })
+    };
+    Ok(Some(index.manifests.into_iter().filter_map(listed).collect()))
+}

@@ -1,0 +1,154 @@
+//! The blobs of one image: from the store, else from its registries into the store.
+//!
+//! A few threads work through a queue. A reader follows a download as it grows, so an image is converted while it
+//! arrives.
+
+mod follow;
+mod transfer;
+
+use std::collections::{HashMap, VecDeque};
+use std::io::{self, Read};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::thread;
+
+use oci::{BlobSource, Digest, Manifest, Reference};
+use store::Lease;
+
+use self::follow::Download;
+use crate::Images;
+use crate::config::PullPolicy;
+
+/// Downloads stop when the last clone is dropped, and what they got is kept for the next run.
+#[derive(Clone)]
+pub(crate) struct Downloads(Arc<Owner>);
+
+struct Owner(Arc<Shared>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.cancelled.store(true, Ordering::Relaxed);
+    }
+}
+
+struct Shared {
+    subfloor: Images,
+    manifest: Manifest,
+    lease: Lease,
+    origins: OnceLock<Vec<Reference>>,
+    repositories: OnceLock<Vec<remote::Repository>>,
+    cancelled: AtomicBool,
+    /// Whether a download has thrown bytes away that a reader may have seen.
+    restarted: AtomicBool,
+    queue: Mutex<Queue>,
+}
+
+#[derive(Default)]
+struct Queue {
+    known: HashMap<Digest, Arc<Download>>,
+    waiting: VecDeque<(Digest, Arc<Download>)>,
+    followed: Vec<Arc<Download>>,
+    workers: usize,
+}
+
+impl Downloads {
+    /// Without `origins`, those that the store remembers.
+    pub fn new(subfloor: &Images, manifest: &Manifest, origins: Option<Vec<Reference>>, lease: &Lease) -> Self {
+        Self(Arc::new(Owner(Arc::new(Shared {
+            subfloor: subfloor.clone(),
+            manifest: manifest.clone(),
+            lease: lease.clone(),
+            origins: origins.map(OnceLock::from).unwrap_or_default(),
+            repositories: OnceLock::new(),
+            cancelled: AtomicBool::new(false),
+            restarted: AtomicBool::new(false),
+            queue: Mutex::default(),
+        }))))
+    }
+
+    pub fn origins(&self) -> &[Reference] {
+        self.0.0.origins()
+    }
+
+    /// Whether a reader may have failed on damaged bytes that have since been fetched again.
+    ///
+    /// Damage shows only at the end of a download, so this waits for those that were being read.
+    pub fn mended(&self) -> bool {
+        let followed = self.0.0.queue().followed.clone();
+        followed.iter().all(|download| download.wait().is_ok()) && self.0.0.restarted.load(Ordering::Relaxed)
+    }
+
+    /// Queues those of `digests` that the store lacks, in order.
+    pub fn start(&self, digests: impl IntoIterator<Item = Digest>) {
+        digests.into_iter().for_each(|digest| drop(self.download(&digest)));
+    }
+
+    /// Returns once the blob is in the store. One that no origin has is [`io::ErrorKind::NotFound`].
+    pub fn fetch(&self, digest: &Digest) -> io::Result<()> {
+        self.download(digest).map_or(Ok(()), |download| download.wait())
+    }
+
+    /// Nothing if the store has the blob.
+    fn download(&self, digest: &Digest) -> Option<Arc<Download>> {
+        let shared = &self.0.0;
+        if shared.subfloor.store.has_blob(digest) {
+            return None;
+        }
+        let mut queue = shared.queue();
+        if let Some(download) = queue.known.get(digest) {
+            return Some(download.clone());
+        }
+        let download = Arc::new(Download::default());
+        queue.known.insert(digest.clone(), download.clone());
+        queue.waiting.push_back((digest.clone(), download.clone()));
+        if queue.workers < shared.subfloor.config.transfers_at_once() {
+            queue.workers += 1;
+            let shared = shared.clone();
+            thread::spawn(move || shared.work());
+        }
+        Some(download)
+    }
+}
+
+impl Shared {
+    fn origins(&self) -> &[Reference] {
+        self.origins.get_or_init(|| match self.subfloor.config.pull_policy {
+            Some(PullPolicy::Never) => Vec::new(),
+            _ => self.subfloor.store.origins(self.manifest.digest()).unwrap_or_else(|error| {
+                tracing::warn!("cannot tell where the image came from: {:#}", anyhow::Error::from(error));
+                Vec::new()
+            }),
+        })
+    }
+
+    fn queue(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn work(&self) {
+        loop {
+            let mut queue = self.queue();
+            let Some((digest, download)) = queue.waiting.pop_front() else {
+                queue.workers -= 1;
+                return;
+            };
+            drop(queue);
+            download.run(|| self.transfer(&digest, &download));
+        }
+    }
+}
+
+impl BlobSource for Downloads {
+    fn open(&self, digest: &Digest) -> io::Result<Box<dyn Read + Send>> {
+        let shared = &self.0.0;
+        let Some(download) = self.download(digest) else { return shared.subfloor.store.open(digest) };
+        // Whoever reads a layer reads those above it next.
+        let layers = shared.manifest.layers.iter().map(|layer| layer.digest.clone());
+        self.start(layers.skip_while(|layer| layer != digest));
+        shared.queue().followed.push(download.clone());
+        match download.follow()? {
+            Some(reader) => Ok(Box::new(reader)),
+            None => shared.subfloor.store.open(digest),
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Moving one blob from a registry into the store.
+
+use std::io;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context, Result, ensure};
+use oci::Digest;
+use remote::Repository;
+
+use super::Shared;
+use super::follow::Download;
+use crate::images::{role_of, stated_size};
+
+/// No manifest states the size of a boot blob, so only this bounds one whose registry states none either.
+const MAX_UNSIZED_BLOB: u64 = 1 << 40;
+
+impl Shared {
+    /// Tries each origin. The blob counts as missing only if all of them say so.
+    pub(super) fn transfer(&self, digest: &Digest, download: &Download) -> io::Result<()> {
+        let connect = || self.origins().iter().map(|origin| self.subfloor.client().repository(origin)).collect();
+        let absence = match crate::pool::is_pooled(&self.manifest) {
+            true => "an image in a pool can only be booted or served; use the image that it was published from",
+            false => "it is not in the store",
+        };
+        let mut failure = io::Error::new(io::ErrorKind::NotFound, absence);
+        for repository in self.repositories.get_or_init(connect) {
+            let outcome = match self.transfer_from(repository, digest, download) {
+                // The bytes of an earlier run may have been bad, or the network may have damaged these.
+                Err(error) if matches!(error.downcast_ref(), Some(store::Error::Oci(_))) => {
+                    tracing::warn!("fetching blob {} again: {error:#}", digest.short());
+                    self.restarted.store(true, Ordering::Relaxed);
+                    self.transfer_from(repository, digest, download)
+                }
+                outcome => outcome,
+            };
+            let Err(error) = outcome else { return Ok(()) };
+            let is_missing = error.downcast_ref().is_some_and(remote::Error::is_not_found);
+            if failure.kind() == io::ErrorKind::NotFound {
+                let kind = if is_missing { io::ErrorKind::NotFound } else { io::ErrorKind::Other };
+                failure = io::Error::new(kind, format!("{error:#}"));
+            }
+        }
+        Err(failure)
+    }
+
+    fn transfer_from(&self, repository: &Repository, digest: &Digest, download: &Download) -> Result<()> {
+        let go_on = || (!self.cancelled.load(Ordering::Relaxed)).then_some(()).context("the download was stopped");
+        go_on()?;
+        let (subfloor, manifest) = (&self.subfloor, &self.manifest);
+        let size = stated_size(manifest, digest);
+        let Some(mut writer) = subfloor.store.blob_writer(&self.lease, digest, size)? else { return Ok(()) };
+        let size = match size {
+            None if writer.position() > 0 => subfloor.runtime().block_on(repository.blob_size(digest))?,
+            stated => stated,
+        };
+        // An earlier run may have been killed after the last byte.
+        if size.is_some_and(|size| writer.position() >= size) {
+            return Ok(writer.commit()?);
+        }
+        let mut body = subfloor.runtime().block_on(repository.blob(digest, writer.position()))?;
+        writer.keep_on_failure();
+        download.begin(writer.follow()?, writer.position());
+
+        let total = size.or(body.size());
+        let bar = subfloor.progress.bytes(&format!("{} {}", role_of(manifest, digest), digest.short()), total);
+        bar.set_position(writer.position());
+        while let Some(bytes) = subfloor.runtime().block_on(body.chunk())? {
+            go_on()?;
+            writer.append(&bytes)?;
+            ensure!(writer.position() <= total.unwrap_or(MAX_UNSIZED_BLOB), "the registry sends more than it stated");
+            download.grow(writer.position());
+            bar.set_position(writer.position());
+        }
+        Ok(writer.commit()?)
+    }
+}

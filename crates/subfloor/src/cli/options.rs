@@ -1,0 +1,41 @@
+//! Flags that several commands share.
+
+use std::path::PathBuf;
+
+use image::{KernelOptions, LazyOptions};
+
+#[derive(Clone, clap::Args)]
+#[command(next_help_heading = "Kernel options")]
+pub struct KernelArgs {
+    /// Boot this kernel [default: the image's, else kernel_path of the config, else the host's]
+    #[arg(long, value_name = "FILE")]
+    kernel: Option<PathBuf>,
+    /// That kernel's modules [default: the host's for its release]
+    #[arg(long, value_name = "DIR", requires = "kernel")]
+    modules: Option<PathBuf>,
+    /// Boot this initramfs in place of the one that Subfloor makes
+    #[arg(long, value_name = "FILE")]
+    initramfs: Option<PathBuf>,
+}
+
+impl From<KernelArgs> for KernelOptions {
+    fn from(KernelArgs { kernel, modules, initramfs }: KernelArgs) -> Self {
+        Self { kernel, modules, initramfs }
+    }
+}
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct LazyArgs {
+    /// Leave the root disk in its registry, and fetch only what is read
+    #[arg(long)]
+    lazy: bool,
+    /// Stream even a disk that has no chunk index, whose digest can be checked only once all of it has come
+    #[arg(long)]
+    allow_unverified: bool,
+}
+
+impl From<LazyArgs> for LazyOptions {
+    fn from(LazyArgs { lazy, allow_unverified }: LazyArgs) -> Self {
+        Self { lazy, allow_unverified }
+    }
+}
