@@ -1,37 +1,37 @@
-//! A result that appears whole at its path, or not at all.
+//! Where a command's result goes: to a file that appears whole or not at all, or to a pipe or a device.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, IsTerminal, Seek};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use tempfile::{Builder, TempPath};
+use files::AtomicFile;
 
 /// Of a new file, before the umask.
 const MODE: u32 = 0o666;
 
+/// Its errors leave it to the caller to name the path, as the user wrote it.
 pub(crate) struct OutputFile {
-    file: File,
     directory: PathBuf,
-    ending: Ending,
+    target: Target,
 }
 
-enum Ending {
-    /// The file has no name yet, so that even a kill leaves nothing.
-    #[cfg(target_os = "linux")]
-    Link(PathBuf),
-    Rename(TempPath, PathBuf),
-    /// To a pipe or a device.
-    CopyTo(File),
-    /// The file is that pipe or device.
-    None,
+enum Target {
+    Regular(AtomicFile),
+    /// A pipe or a device.
+    Direct(File),
+    /// A pipe or a device that gets a copy of `staged` at the end.
+    Staged {
+        staged: File,
+        direct: File,
+    },
 }
 
 impl OutputFile {
     /// For writing in order. `-` is standard output.
     pub fn stream(path: &Path) -> io::Result<Self> {
-        let direct = |file| Ok(Self { file, directory: PathBuf::new(), ending: Ending::None });
+        let direct = |file| Ok(Self { directory: PathBuf::new(), target: Target::Direct(file) });
         if path == Path::new("-") {
             if io::stdout().is_terminal() {
                 return Err(io::Error::other("standard output is a terminal; redirect it, or name a file"));
@@ -41,45 +41,36 @@ impl OutputFile {
         match fs::metadata(path) {
             // A symlink stays, and its target is replaced.
             Ok(existing) if existing.is_file() => {
-                let output = Self::beside(fs::canonicalize(path)?)?;
-                output.file.set_permissions(existing.permissions())?;
+                let output = Self::regular(&fs::canonicalize(path)?)?;
+                output.file().set_permissions(existing.permissions())?;
                 Ok(output)
             }
             Ok(_) => direct(File::options().write(true).open(path)?),
-            Err(_) => Self::beside(std::path::absolute(path)?),
+            Err(_) => Self::regular(&std::path::absolute(path)?),
         }
     }
 
     /// For reading and writing anywhere. What goes to a pipe or a device is put together under `scratch` first.
     pub fn seekable(path: &Path, scratch: &Path) -> io::Result<Self> {
         match Self::stream(path)? {
-            Self { file, ending: Ending::None, .. } => Ok(Self {
-                file: tempfile::tempfile_in(scratch)?,
-                directory: scratch.into(),
-                ending: Ending::CopyTo(file),
-            }),
+            Self { target: Target::Direct(direct), .. } => {
+                let staged = tempfile::tempfile_in(scratch)?;
+                Ok(Self { directory: scratch.into(), target: Target::Staged { staged, direct } })
+            }
             regular => Ok(regular),
         }
     }
 
-    fn beside(path: PathBuf) -> io::Result<Self> {
-        let directory = path.parent().unwrap_or(&path).to_owned();
-        #[cfg(target_os = "linux")]
-        {
-            use rustix::fs::{Mode, OFlags, open};
-            if Path::new("/proc/self/fd").exists()
-                && let Ok(file) = open(&directory, OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC, Mode::from(MODE))
-            {
-                return Ok(Self { file: file.into(), directory, ending: Ending::Link(path) });
-            }
-        }
-        let (file, name) =
-            temporary_name().permissions(Permissions::from_mode(MODE)).tempfile_in(&directory)?.into_parts();
-        Ok(Self { file, directory, ending: Ending::Rename(name, path) })
+    fn regular(path: &Path) -> io::Result<Self> {
+        let file = AtomicFile::create(path, MODE).map_err(|error| error.source)?;
+        Ok(Self { directory: files::parent(path).to_owned(), target: Target::Regular(file) })
     }
 
     pub fn file(&self) -> &File {
-        &self.file
+        match &self.target {
+            Target::Regular(atomic) => atomic.file(),
+            Target::Direct(file) | Target::Staged { staged: file, .. } => file,
+        }
     }
 
     /// Where the bytes are being written, and so a place for scratch files of their size.
@@ -87,36 +78,19 @@ impl OutputFile {
         &self.directory
     }
 
-    pub fn finish(mut self) -> io::Result<()> {
-        let (name, path) = match self.ending {
-            Ending::None => return sync_if_disk(&self.file),
-            Ending::CopyTo(mut target) => {
-                self.file.rewind()?;
-                io::copy(&mut self.file, &mut target)?;
-                return sync_if_disk(&target);
+    pub fn finish(self) -> io::Result<()> {
+        match self.target {
+            Target::Regular(atomic) => atomic.commit().map_err(|error| error.source),
+            Target::Direct(file) => sync_if_disk(&file),
+            Target::Staged { mut staged, mut direct } => {
+                staged.rewind()?;
+                io::copy(&mut staged, &mut direct)?;
+                sync_if_disk(&direct)
             }
-            Ending::Rename(name, path) => self.file.sync_data().map(|()| (name, path))?,
-            #[cfg(target_os = "linux")]
-            Ending::Link(path) => {
-                use rustix::fs::{AtFlags, CWD, linkat};
-                self.file.sync_data()?;
-                let open_file = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&self.file));
-                let link = |name: &Path| Ok(linkat(CWD, &open_file, CWD, name, AtFlags::SYMLINK_FOLLOW)?);
-                (temporary_name().make_in(&self.directory, link)?.into_temp_path(), path)
-            }
-        };
-        name.persist(path)?;
-        // A directory that may be written but not read cannot be synced.
-        File::open(&self.directory).map_or(Ok(()), |directory| directory.sync_all())
+        }
     }
 }
 
 fn sync_if_disk(file: &File) -> io::Result<()> {
     if file.metadata()?.file_type().is_block_device() { file.sync_data() } else { Ok(()) }
-}
-
-fn temporary_name() -> Builder<'static, 'static> {
-    let mut builder = Builder::new();
-    builder.prefix(".subfloor-").suffix(".tmp");
-    builder
 }

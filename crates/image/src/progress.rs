@@ -103,27 +103,3 @@ impl<W: Write> Write for Counted<W> {
         self.inner.flush()
     }
 }
-
-/// `text` on one line, with whatever could drive a terminal or reorder the line spelled out.
-pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for c in text.chars() {
-        match c {
-            '\t' | '\n' => shown.push(' '),
-            '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => shown.extend(c.escape_unicode()),
-            _ if c.is_control() => shown.extend(c.escape_default()),
-            _ => shown.push(c),
-        }
-    }
-    shown
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn untrusted_text_cannot_drive_the_terminal() {
-        assert_eq!(printable("é\x1b[2J\r\n\u{9b}\u{202e}x"), r"é\u{1b}[2J\r \u{9b}\u{202e}x");
-    }
-}

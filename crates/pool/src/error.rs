@@ -15,9 +15,9 @@ pub enum Error {
     )]
     BadName(String),
     /// The store's message already holds its causes.
-    #[error("cannot {action} {key}: {}", printable(cause))]
+    #[error("cannot {action} {key}: {}", excerpt(cause))]
     Storage { action: &'static str, key: Path, cause: Box<object_store::Error> },
-    #[error("{key} is damaged: {}", printable(reason))]
+    #[error("{key} is damaged: {}", excerpt(reason))]
     Damaged { key: Path, reason: String },
     #[error("{key} has version {found}, but this Subfloor reads only version 1; upgrade Subfloor")]
     Version { key: Path, found: u64 },
@@ -50,6 +50,6 @@ impl Error {
 }
 
 /// A server's words, short and unable to drive a terminal.
-pub(crate) fn printable(text: &impl ToString) -> String {
-    text.to_string().chars().take(600).map(|character| if character.is_control() { ' ' } else { character }).collect()
+pub(crate) fn excerpt(text: &impl ToString) -> String {
+    ::files::printable_start(&text.to_string(), 600)
 }

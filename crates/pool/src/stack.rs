@@ -13,7 +13,7 @@ use object_store::{GetOptions, ObjectStore};
 use oci::Digest;
 use serde::{Deserialize, Serialize};
 
-use crate::error::printable;
+use crate::error::excerpt;
 use crate::hot_set::HotSet;
 use crate::objects::{CONCURRENCY, from_json, to_json};
 use crate::{Error, ImageRecord, Pool, StoredLayer, gpt};
@@ -132,5 +132,5 @@ impl Origin for Object {
 
 fn to_io(error: object_store::Error) -> io::Error {
     let is_missing = matches!(error, object_store::Error::NotFound { .. });
-    io::Error::new(if is_missing { io::ErrorKind::NotFound } else { io::ErrorKind::Other }, printable(&error))
+    io::Error::new(if is_missing { io::ErrorKind::NotFound } else { io::ErrorKind::Other }, excerpt(&error))
 }

@@ -9,7 +9,7 @@ use url::Url;
 use crate::auth::{Auth, Grant};
 use crate::challenge::Challenge;
 use crate::client::Tally;
-use crate::error::printable;
+use crate::error::redacted;
 use crate::transport::{Request, Response, Transport};
 use crate::{Error, Options, origin};
 
@@ -175,7 +175,7 @@ impl Endpoint {
         let messages = body["errors"].as_array().into_iter().flatten();
         let messages: Vec<_> =
             messages.filter_map(|error| error["message"].as_str().or(error["code"].as_str())).collect();
-        let detail = printable(&messages.join("; "), grant.map_or(&[], |grant| &grant.secrets));
+        let detail = redacted(&messages.join("; "), grant.map_or(&[], |grant| &grant.secrets));
         match status.as_u16() {
             401 | 403 => self.denied(grant, detail),
             _ => response.status_error(detail),

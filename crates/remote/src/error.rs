@@ -77,19 +77,12 @@ fn asked_wait(wait: Option<Duration>) -> String {
 }
 
 /// Makes a registry's words fit to show: short, inert on a terminal, and without `secrets` or any URL's query.
-pub(crate) fn printable(text: &str, secrets: &[String]) -> String {
+pub(crate) fn redacted(text: &str, secrets: &[String]) -> String {
     let secrets = secrets.iter().filter(|secret| !secret.is_empty());
     let text = secrets.fold(text.to_owned(), |text, secret| text.replace(secret, "[hidden]"));
     let words = text.split_whitespace().map(|word| match word.split_once('?') {
         Some((path, query)) if query.contains('=') => path,
         _ => word,
     });
-    let mut shown = String::new();
-    for character in words.collect::<Vec<_>>().join(" ").chars().take(300) {
-        match character {
-            ' '..='~' => shown.push(character),
-            _ => shown.extend(character.escape_debug()),
-        }
-    }
-    shown
+    files::printable_start(&words.collect::<Vec<_>>().join(" "), 300)
 }

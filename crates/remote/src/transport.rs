@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use crate::client::Tally;
-use crate::error::printable;
+use crate::error::redacted;
 use crate::retry::parse_retry_after;
 use crate::{Content, Error, Options, origin};
 
@@ -240,7 +240,7 @@ fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn std::error::Erro
 }
 
 fn root_cause(error: &reqwest::Error) -> String {
-    causes(error).last().map_or_else(|| "the request failed".to_owned(), |cause| printable(&cause.to_string(), &[]))
+    causes(error).last().map_or_else(|| "the request failed".to_owned(), |cause| redacted(&cause.to_string(), &[]))
 }
 
 fn classify(url: &Url, error: reqwest::Error) -> Error {

@@ -5,10 +5,10 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use files::At;
 use oci::{Algorithm, BlobSource, Digest, Document, Hasher, Image, MAX_MANIFEST_SIZE, Manifest};
 
-use crate::error::At;
-use crate::{Error, Store, files};
+use crate::{Error, Store};
 
 pub(crate) const ALGORITHMS: [Algorithm; 2] = [Algorithm::Sha256, Algorithm::Sha512];
 /// Large enough that system calls cost little beside hashing, small enough to stay in the CPU's cache.
@@ -46,7 +46,7 @@ impl Store {
     pub fn digests(&self) -> Result<Vec<Digest>, Error> {
         let mut digests = Vec::new();
         for algorithm in ALGORITHMS {
-            let parse = |name: std::ffi::OsString| format!("{}:{}", algorithm.name(), name.to_str()?).parse().ok();
+            let parse = |path: PathBuf| format!("{}:{}", algorithm.name(), files::name(&path)).parse().ok();
             digests.extend(files::list(&self.blob_dir(algorithm))?.into_iter().filter_map::<Digest, _>(parse));
         }
         Ok(digests)
@@ -103,7 +103,8 @@ impl Store {
 
     /// Removes a blob whatever names it, so that a sound copy can take the place of a damaged one.
     pub fn discard_blob(&self, digest: &Digest) -> Result<(), Error> {
-        files::remove(&self.blob_path(digest)).map(drop)
+        files::remove_file(&self.blob_path(digest))?;
+        Ok(())
     }
 }
 

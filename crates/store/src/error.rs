@@ -1,12 +1,12 @@
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use oci::Digest;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot {action} {}", path.display())]
-    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error(transparent)]
+    File(#[from] files::FileError),
     #[error("{} is malformed", path.display())]
     Malformed { path: PathBuf, source: serde_json::Error },
     #[error("{} has version {found}, and this Subfloor reads up to {known}; upgrade Subfloor", path.display())]
@@ -28,15 +28,4 @@ pub enum Error {
     Root { root: String, source: Box<Error> },
     #[error(transparent)]
     Oci(#[from] oci::Error),
-}
-
-/// Says what was being done, and to which file.
-pub(crate) trait At<T> {
-    fn at(self, action: &'static str, path: &Path) -> Result<T, Error>;
-}
-
-impl<T> At<T> for io::Result<T> {
-    fn at(self, action: &'static str, path: &Path) -> Result<T, Error> {
-        self.map_err(|source| Error::Io { action, path: path.to_owned(), source })
-    }
 }

@@ -5,11 +5,11 @@
 use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
 
+use files::Lock;
 use oci::annotation::REF_NAME;
 use oci::{Descriptor, Digest, Document, IndexFields, Manifest};
 
-use crate::error::At;
-use crate::{Error, Lease, Store, companion, files};
+use crate::{Error, Lease, Store, companion, json};
 
 /// The entries of `index.json`, being edited.
 pub(crate) struct Entries(Vec<Descriptor>);
@@ -100,9 +100,7 @@ impl Store {
     }
 
     pub(crate) fn edit_index(&self, edit: impl FnOnce(&mut Entries)) -> Result<(), Error> {
-        let lock_path = self.root().join(".index.lock");
-        let lock = files::open_to_lock(&lock_path)?;
-        lock.lock().at("lock", &lock_path)?;
+        let _turn = Lock::wait(&self.root().join(".index.lock"))?;
         let before = self.read_index()?;
         let mut index = before.clone().unwrap_or_else(|| IndexFields::new(Vec::new()));
         let mut entries = Entries(index.manifests);
@@ -113,7 +111,7 @@ impl Store {
 
     /// Nothing of ours depends on the index, so one that another tool left cut short is started afresh.
     fn read_index(&self) -> Result<Option<IndexFields>, Error> {
-        match files::read_json(&self.index_path()) {
+        match json::read(&self.index_path()) {
             Err(error @ Error::Malformed { .. }) => {
                 tracing::warn!("{error}; `subfloor image prune` lists every tag in it again");
                 Ok(None)

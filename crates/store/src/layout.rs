@@ -1,14 +1,14 @@
 //! Opening a store, and where its parts are.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use files::{At, Lock};
 use serde::{Deserialize, Serialize};
 
-use crate::error::At;
-use crate::{Error, files};
+use crate::{Error, json};
 
 const LAYOUT_VERSION: &str = "1.0.0";
 /// The version of everything under [`OWN`].
@@ -107,20 +107,17 @@ impl Store {
     }
 
     pub(crate) fn write_json(&self, path: &Path, value: &impl Serialize) -> Result<(), Error> {
-        files::write_json(self.scratch_dir(), path, value)
+        json::write(self.scratch_dir(), path, value)
     }
 
     /// Keeps prune from deciding what to delete until the result is dropped. Hold it only for a moment.
-    pub(crate) fn delay_prune(&self) -> Result<File, Error> {
-        let path = self.own("prune.lock");
-        let file = files::open_to_lock(&path)?;
-        file.lock_shared().at("lock", &path)?;
-        Ok(file)
+    pub(crate) fn delay_prune(&self) -> Result<Lock, Error> {
+        Ok(Lock::wait_shared(&self.own("prune.lock"))?)
     }
 
     pub(crate) fn settings(&self) -> Result<Settings, Error> {
         let path = self.own("store.json");
-        let settings: Settings = files::read_json(&path)?.unwrap_or_default();
+        let settings: Settings = json::read(&path)?.unwrap_or_default();
         if settings.version > VERSION {
             return Err(Error::NewerVersion { path, found: settings.version.to_string(), known: VERSION.to_string() });
         }
@@ -137,7 +134,7 @@ impl Store {
     /// Whether `oci-layout` is there.
     fn check_layout_version(&self) -> Result<bool, Error> {
         let path = self.root().join("oci-layout");
-        match files::read_json::<LayoutMarker>(&path)? {
+        match json::read::<LayoutMarker>(&path)? {
             Some(LayoutMarker { image_layout_version: found }) if !found.starts_with("1.") => {
                 Err(Error::NewerVersion { path, found, known: LAYOUT_VERSION.into() })
             }
@@ -152,7 +149,7 @@ impl Store {
             fs::create_dir_all(&dir).at("create", &dir)?;
             files::sync_parent(&dir)?;
         }
-        let _turn = files::Owned::take(self.own("store.lock"))?;
+        let _turn = Lock::wait_transient(&self.own("store.lock"))?;
         self.adopt_index_names()?;
         if !self.check_layout_version()? {
             let marker = LayoutMarker { image_layout_version: LAYOUT_VERSION.into() };
@@ -166,10 +163,10 @@ impl Store {
 fn home_of_instances(root: &Path) -> &Path {
     let is_sheds = |parent: &&Path| {
         let instances = parent.join("instances");
-        let holds_instance = |name| instances.join(name).join("metadata.json").exists();
+        let holds_instance = |home: PathBuf| home.join("metadata.json").exists();
         instances.is_dir()
             && (parent.join("uppers").is_dir()
-                || files::list(&instances).is_ok_and(|names| names.into_iter().any(holds_instance)))
+                || files::list(&instances).is_ok_and(|homes| homes.into_iter().any(holds_instance)))
     };
     root.parent().filter(|_| !root.join("instances").is_dir()).filter(is_sheds).unwrap_or(root)
 }

@@ -5,10 +5,9 @@ use std::fs;
 use std::io::Write;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use files::{At, Lock};
 use oci::{Digest, Manifest};
 
-use crate::error::At;
-use crate::files::{self, Owned};
 use crate::{Error, Store};
 
 /// Keeps blobs from prune until its last clone is dropped.
@@ -20,7 +19,7 @@ pub struct Lease {
 
 #[derive(Debug, Default)]
 struct State {
-    file: Option<Owned>,
+    file: Option<Lock>,
     held: HashSet<Digest>,
 }
 
@@ -32,11 +31,9 @@ impl Store {
 
     /// Everything that live leases hold.
     pub fn leased(&self) -> Result<Vec<Digest>, Error> {
-        let dir = self.own("leases");
         let mut digests = Vec::new();
-        for name in files::list(&dir)? {
-            let path = dir.join(name);
-            if Owned::abandoned(path.clone())?.is_none() {
+        for path in files::list(&self.own("leases"))? {
+            if Lock::try_existing(&path)?.is_none() {
                 let text = files::absent_is_none(fs::read_to_string(&path)).at("read", &path)?.unwrap_or_default();
                 // A line that a full disk cut short was never promised to anyone.
                 digests.extend(text.lines().filter_map(|line| line.parse().ok()));
@@ -58,9 +55,9 @@ impl Lease {
         let _delay = self.store.delay_prune()?;
         let owned = match &mut state.file {
             Some(owned) => owned,
-            absent => absent.insert(Owned::fresh(&self.store.own("leases"), "lease")?),
+            absent => absent.insert(Lock::fresh(&self.store.own("leases"), "lease")?),
         };
-        owned.file.write_all(lines.as_bytes()).at("write", &owned.path)?;
+        owned.file().write_all(lines.as_bytes()).at("write", owned.path())?;
         state.held.extend(new);
         Ok(())
     }

@@ -9,8 +9,8 @@
 mod blobs;
 pub mod companion;
 mod error;
-mod files;
 mod index;
+mod json;
 mod layout;
 mod lease;
 mod names;

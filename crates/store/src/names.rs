@@ -5,12 +5,11 @@ use std::fs;
 use std::path::PathBuf;
 
 use chrono::{DateTime, SubsecRound, Utc};
+use files::{At, Lock};
 use oci::Digest;
 use serde::{Deserialize, Serialize};
 
-use crate::error::At;
-use crate::files::{self, Owned};
-use crate::{Error, Store, companion};
+use crate::{Error, Store, companion, json};
 
 /// `tags/<tag>.json`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -57,12 +56,12 @@ fn is_stored_tag(name: &str) -> bool {
 
 impl Store {
     pub fn tag(&self, name: &str) -> Result<Option<Tag>, Error> {
-        if is_stored_tag(name) { files::read_json(&self.tag_path(name, "json")) } else { Ok(None) }
+        if is_stored_tag(name) { json::read(&self.tag_path(name, "json")) } else { Ok(None) }
     }
 
     /// The name of every tag, whether or not its file can be read.
     pub fn tag_names(&self) -> Result<Vec<String>, Error> {
-        let name = |file: std::ffi::OsString| Some(file.to_str()?.strip_suffix(".json")?.to_owned());
+        let name = |file: PathBuf| Some(files::name(&file).strip_suffix(".json")?.to_owned());
         let names = files::list(&self.root().join("tags"))?.into_iter().filter_map(name);
         Ok(names.filter(|name| is_stored_tag(name)).collect())
     }
@@ -84,7 +83,7 @@ impl Store {
         let mut named = Vec::new();
         for &(name, digest) in tags {
             named.push((name, self.document(digest)?.descriptor()));
-            let _turn = Owned::take(self.tag_path(name, "lock"))?;
+            let _turn = Lock::wait_transient(&self.tag_path(name, "lock"))?;
             self.write_json(&self.tag_path(name, "json"), &Tag::now(digest.clone()))?;
         }
         self.edit_index(|entries| {
@@ -103,28 +102,28 @@ impl Store {
             return Ok(false);
         }
         let _delay = self.delay_prune()?;
-        let _turn = Owned::take(self.tag_path(name, "lock"))?;
+        let _turn = Lock::wait_transient(&self.tag_path(name, "lock"))?;
         // On a full disk this is how one starts to make room, and the next prune mends the index.
         if let Err(error) = self.edit_index(|entries| entries.unname(name)) {
             tracing::warn!("index.json still lists {name}: {error}");
         }
         let path = self.tag_path(name, "json");
-        let removed = files::remove(&path)?;
+        let removed = files::remove_file(&path)?;
         files::sync_parent(&path)?;
         Ok(removed)
     }
 
     /// What `reference` last resolved to.
     pub fn reference(&self, reference: &str) -> Result<Option<Digest>, Error> {
-        Ok(files::read_json::<Resolution>(&self.reference_path(reference))?.map(|found| found.digest))
+        Ok(json::read::<Resolution>(&self.reference_path(reference))?.map(|found| found.digest))
     }
 
     /// Every remembered reference. They are a cache, so one that cannot be parsed is passed over.
     pub fn references(&self) -> Result<BTreeMap<String, Digest>, Error> {
         let dir = self.root().join("refs");
         let mut references = BTreeMap::new();
-        for name in files::list(&dir)?.into_iter().filter(|name| name.as_encoded_bytes().ends_with(b".json")) {
-            match files::read_json::<Resolution>(&dir.join(name)) {
+        for path in files::list(&dir)?.into_iter().filter(|path| files::name(path).ends_with(".json")) {
+            match json::read::<Resolution>(&path) {
                 Err(Error::Malformed { .. }) => {}
                 found => references.extend(found?.map(|found| (found.reference, found.digest))),
             }
@@ -140,7 +139,7 @@ impl Store {
 
     /// Says whether it was there.
     pub fn remove_reference(&self, reference: &str) -> Result<bool, Error> {
-        files::remove(&self.reference_path(reference))
+        Ok(files::remove_file(&self.reference_path(reference))?)
     }
 
     /// Gives a plain OCI layout its `tags/`, all at once, so that the first prune does not empty it.

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, fs};
 
+use files::At;
 use oci::Digest;
 use serde::Deserialize;
 
-use crate::error::At;
-use crate::{Error, Store, files};
+use crate::{Error, Store, json};
 
 /// How long a `.creating` marker protects its image.
 const MARKER_LIFE: Duration = Duration::from_secs(3600);
@@ -62,9 +62,8 @@ impl Store {
             [(&instances, PinKind::Instance), (&snapshots, PinKind::Snapshot), (&instances, PinKind::Instance)]
         {
             for dir in dirs {
-                for name in files::list(dir)? {
-                    let (home, name) = (dir.join(&name), name.to_string_lossy());
-                    let pin = |kind, digest| Pin { kind, name: name.clone().into_owned(), digest };
+                for home in files::list(dir)? {
+                    let pin = |kind, digest| Pin { kind, name: files::name(&home), digest };
                     // The marker first, since it goes only once the metadata is there.
                     pins.extend(read_marker(&home.join(".creating"))?.map(|digest| pin(PinKind::Creating, digest)));
                     pins.extend(read_metadata(&home, kind)?.map(|digest| pin(kind, digest)));
@@ -91,7 +90,7 @@ fn read_metadata(home: &Path, kind: PinKind) -> Result<Option<Digest>, Error> {
         PinKind::Snapshot => (home.join("snapshot.json"), SNAPSHOT_VERSION),
         _ => (home.join("metadata.json"), INSTANCE_VERSION),
     };
-    let Some(metadata) = files::read_json::<Metadata>(&path)? else { return Ok(None) };
+    let Some(metadata) = json::read::<Metadata>(&path)? else { return Ok(None) };
     let version = metadata.version.or(metadata.schema_version).unwrap_or(0);
     match metadata.lower_digest.as_deref().unwrap_or("") {
         _ if version > known => Err(Error::NewerVersion { path, found: version.to_string(), known: known.to_string() }),

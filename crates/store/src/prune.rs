@@ -9,18 +9,17 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use files::{At, Lock};
 use oci::Digest;
 
 use crate::blobs::ALGORITHMS;
-use crate::error::At;
-use crate::files::{self, Owned};
 use crate::reach::Reached;
 use crate::{Blob, Error, PinKind, Store, Tag, Walk, companion};
 
 /// Another tool's temporary file has no lock to show that it lives, so it must be this old to count as dead.
 const FOREIGN_TEMPORARY_LIFE: Duration = Duration::from_secs(3600);
-/// The extensions of the files that [`Owned`] guards.
-const OWNED: [&str; 5] = ["new", "partial", "lock", "lease", "trash"];
+/// The extensions of the files that their writers keep locked.
+const LOCKED: [&str; 5] = ["new", "partial", "lock", "lease", "trash"];
 
 #[derive(Clone, Debug, Default)]
 pub struct PruneOptions {
@@ -54,15 +53,13 @@ impl Store {
         // Only fills the walk's cache: without the lock, a failure may be a race with another prune.
         let _ = self.plan(options, &mut walk);
 
-        let lock_path = self.own("prune.lock");
-        let lock = files::open_to_lock(&lock_path)?;
-        lock.lock().at("lock", &lock_path)?;
+        let lock = Lock::wait(&self.own("prune.lock"))?;
         let plan = self.plan(options, &mut walk)?;
         let trash = if options.dry_run { Vec::new() } else { self.carry_out(&plan, &mut walk)? };
         drop(lock);
 
         for path in trash {
-            files::remove(&path)?;
+            files::remove_file(&path)?;
         }
         let mut pruned = plan.pruned;
         self.sweep_temporary_files(options.dry_run, &mut pruned)?;
@@ -121,7 +118,7 @@ impl Store {
     fn carry_out(&self, plan: &Plan, walk: &mut Walk) -> Result<Vec<PathBuf>, Error> {
         let is_live = |digest: &Digest| plan.live.contains(digest);
         for name in &plan.pruned.tags {
-            files::remove(&self.tag_path(name, "json"))?;
+            files::remove_file(&self.tag_path(name, "json"))?;
         }
         files::sync_parent(&self.tag_path("", "json"))?;
         for (reference, _) in self.references()?.iter().filter(|(_, digest)| !is_live(digest)) {
@@ -147,7 +144,7 @@ impl Store {
             if reconciled.is_ok() && fs::rename(&path, &moved).is_ok() {
                 trash.push(moved);
             } else {
-                files::remove(&path)?;
+                files::remove_file(&path)?;
             }
         }
         self.sweep_records(is_live)?;
@@ -159,20 +156,20 @@ impl Store {
         let ours = [self.scratch_dir().to_owned(), self.own("leases")];
         let shared = ALGORITHMS.map(|algorithm| self.blob_dir(algorithm));
         for dir in ours.iter().cloned().chain(shared).chain(["tags", "refs"].map(|name| self.root().join(name))) {
-            for name in files::list(&dir)? {
-                let (path, name) = (dir.join(&name), name.to_string_lossy());
+            for path in files::list(&dir)? {
+                let name = files::name(&path);
                 let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
                 let is_temporary = ours.contains(&dir) || extension == "tmp" || name.starts_with('.');
-                let is_dead_if_unlocked = OWNED.contains(&extension)
+                let is_dead_if_unlocked = LOCKED.contains(&extension)
                     || is_temporary
                         && extension != "json"
                         && files::age(&path)?.is_some_and(|age| age > FOREIGN_TEMPORARY_LIFE);
                 if is_dead_if_unlocked
                     && path.is_file()
-                    && let Some(mut dead) = Owned::abandoned(path)?
+                    && let Some(mut dead) = Lock::try_existing(&path)?
                 {
                     pruned.temporary_files += 1;
-                    pruned.temporary_bytes += dead.file.metadata().at("examine", &dead.path)?.len();
+                    pruned.temporary_bytes += dead.file().metadata().at("examine", dead.path())?.len();
                     dead.remove_on_drop(!dry_run);
                 }
             }

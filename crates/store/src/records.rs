@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
+use files::Lock;
 use oci::{Digest, Reference};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::files::{self, Owned};
-use crate::{Error, Store};
+use crate::{Error, Store, json};
 
 /// Enough for an image that is mirrored, and a bound on the registries that a missing blob is sought in.
 const MAX_ORIGINS: usize = 4;
@@ -40,7 +40,7 @@ impl Store {
 
     /// Waits until no other process makes the blob for `key`, and keeps them waiting until the result is dropped.
     pub fn derive_turn(&self, key: &str) -> Result<impl Send + use<>, Error> {
-        Owned::take(self.scratch_dir().join(format!("{}.lock", Digest::of(key.as_bytes()).hex())))
+        Ok(Lock::wait_transient(&self.scratch_dir().join(format!("{}.lock", Digest::of(key.as_bytes()).hex())))?)
     }
 
     /// The repositories that this manifest or index was pulled from or pushed to, the latest first.
@@ -75,16 +75,15 @@ impl Store {
 
     /// Removes the records of blobs that `is_live` refuses.
     pub(crate) fn sweep_records(&self, is_live: impl Fn(&Digest) -> bool) -> Result<(), Error> {
-        for name in files::list(&self.own("notes"))? {
-            let image = name.to_str().and_then(|name| format!("sha256:{}", name.strip_suffix(".json")?).parse().ok());
+        for path in files::list(&self.own("notes"))? {
+            let image = files::name(&path).strip_suffix(".json").and_then(|hex| format!("sha256:{hex}").parse().ok());
             if image.is_some_and(|image| !is_live(&image)) {
-                files::remove(&self.own("notes").join(name))?;
+                files::remove_file(&path)?;
             }
         }
-        for name in files::list(&self.own("derived"))? {
-            let path = self.own("derived").join(name);
+        for path in files::list(&self.own("derived"))? {
             if !read_record::<Derived>(path.clone())?.is_some_and(|record| is_live(&record.digest)) {
-                files::remove(&path)?;
+                files::remove_file(&path)?;
             }
         }
         Ok(())
@@ -95,7 +94,7 @@ impl Store {
     }
 
     fn edit_note(&self, image: &Digest, edit: impl FnOnce(&mut Note)) -> Result<(), Error> {
-        let _turn = Owned::take(self.scratch_dir().join(format!("{}.note.lock", image.hex())))?;
+        let _turn = Lock::wait_transient(&self.scratch_dir().join(format!("{}.note.lock", image.hex())))?;
         let before = self.note(image)?;
         let mut note = before.clone();
         edit(&mut note);
@@ -113,7 +112,7 @@ impl Store {
 
 /// A record can be made again, so a malformed one is as good as none.
 fn read_record<T: DeserializeOwned>(path: PathBuf) -> Result<Option<T>, Error> {
-    match files::read_json(&path) {
+    match json::read(&path) {
         Err(Error::Malformed { .. }) => Ok(None),
         other => other,
     }

@@ -4,11 +4,10 @@ use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
 use std::path::Path;
 
+use files::{At, Lock};
 use oci::{Digest, Hasher};
 
 use crate::blobs::{BUFFER_SIZE, hash_rest};
-use crate::error::At;
-use crate::files::{self, Owned};
 use crate::{Blob, Error, Lease, Store};
 
 const BLOB_MODE: u32 = 0o444;
@@ -53,9 +52,9 @@ impl Store {
         if self.has_blob(digest) {
             return Ok(None);
         }
-        let mut partial = Owned::take(self.scratch_dir().join(format!("{}.partial", digest.hex())))?;
+        let mut partial = Lock::wait_transient(&self.scratch_dir().join(format!("{}.partial", digest.hex())))?;
         let mut hasher = Hasher::new(digest.algorithm());
-        let position = hash_rest(&partial.file, &mut hasher, &|_| ()).at("read", &partial.path)?;
+        let position = hash_rest(partial.file(), &mut hasher, &|_| ()).at("read", partial.path())?;
         partial.remove_on_drop(position == 0);
         let digest = digest.clone();
         let mut writer = BlobWriter { store: self.clone(), digest, size, hasher, position, partial, _turn: turn };
@@ -67,27 +66,31 @@ impl Store {
 
     /// A blob whose digest is not known yet.
     pub fn new_blob(&self) -> Result<NewBlob, Error> {
-        let temporary = Owned::fresh(self.scratch_dir(), "new")?;
+        let temporary = Lock::fresh(self.scratch_dir(), "new")?;
         Ok(NewBlob { store: self.clone(), temporary, streamed: Some((Hasher::default(), 0)) })
     }
 
     /// Verifies a finished file on the store's filesystem and moves it in. If the store has the blob, the file stays.
+    ///
+    /// Whoever writes to the file holds its [`Lock`], so it cannot change between the check and the move, or after.
     pub fn adopt_blob(&self, lease: &Lease, digest: &Digest, path: &Path) -> Result<(), Error> {
         lease.hold([digest.clone()])?;
+        let finished = Lock::wait_existing(path)?;
         let _turn = self.blob_turn(digest)?;
         if self.has_blob(digest) {
             return Ok(());
         }
-        let (file, mut hasher) = (File::open(path).at("open", path)?, Hasher::new(digest.algorithm()));
-        hash_rest(&file, &mut hasher, &|_| ()).at("read", path)?;
+        let mut finished = finished.ok_or(io::ErrorKind::NotFound).at("open", path)?;
+        let mut hasher = Hasher::new(digest.algorithm());
+        hash_rest(finished.file(), &mut hasher, &|_| ()).at("read", path)?;
         digest.expect(hasher.finish())?;
-        files::install(&file, path, &self.blob_path(digest), BLOB_MODE)
+        Ok(finished.install(&self.blob_path(digest), BLOB_MODE)?)
     }
 
-    fn blob_turn(&self, digest: &Digest) -> Result<Owned, Error> {
+    fn blob_turn(&self, digest: &Digest) -> Result<Lock, Error> {
         let dir = self.blob_dir(digest.algorithm());
         fs::create_dir_all(&dir).at("create", &dir)?;
-        Owned::take(dir.join(format!(".{}.lock", digest.hex())))
+        Ok(Lock::wait_transient(&dir.join(format!(".{}.lock", digest.hex())))?)
     }
 }
 
@@ -98,8 +101,8 @@ pub struct BlobWriter {
     size: Option<u64>,
     hasher: Hasher,
     position: u64,
-    partial: Owned,
-    _turn: Owned,
+    partial: Lock,
+    _turn: Lock,
 }
 
 impl BlobWriter {
@@ -110,13 +113,13 @@ impl BlobWriter {
 
     /// The bytes so far, not yet verified. The file grows with each append and stays valid after the commit.
     pub fn follow(&self) -> Result<File, Error> {
-        File::open(&self.partial.path).at("open", &self.partial.path)
+        Ok(File::open(self.partial.path()).at("open", self.partial.path())?)
     }
 
     /// Forgets the bytes so far.
     pub fn restart(&mut self) -> Result<(), Error> {
-        let file = &mut self.partial.file;
-        file.set_len(0).and_then(|()| file.rewind()).at("write", &self.partial.path)?;
+        let mut file = self.partial.file();
+        file.set_len(0).and_then(|()| file.rewind()).at("write", self.partial.path())?;
         (self.hasher, self.position) = (Hasher::new(self.digest.algorithm()), 0);
         self.partial.remove_on_drop(true);
         Ok(())
@@ -133,12 +136,12 @@ impl BlobWriter {
             Some(expected) if end > expected => {
                 Err(oci::Error::TooLong { digest: self.digest.clone(), expected }.into())
             }
-            _ => self.partial.file.write_all(bytes).at("write", &self.partial.path),
+            _ => self.partial.file().write_all(bytes).at("write", self.partial.path()).map_err(Error::from),
         };
         // Wrong bytes are no use later, and a full disk needs its space back.
         written.inspect_err(|_| self.partial.remove_on_drop(true))?;
         self.hasher.update(bytes);
-        start_writeback(&self.partial.file, self.position, end);
+        start_writeback(self.partial.file(), self.position, end);
         self.position = end;
         Ok(())
     }
@@ -149,14 +152,14 @@ impl BlobWriter {
             return Err(oci::Error::TooShort { digest: self.digest, expected, actual: self.position }.into());
         }
         self.digest.expect(self.hasher.finish())?;
-        self.partial.install(&self.store.blob_path(&self.digest), BLOB_MODE)
+        Ok(self.partial.install(&self.store.blob_path(&self.digest), BLOB_MODE)?)
     }
 }
 
 /// A blob in the making, written as a stream or through [`NewBlob::file`]. Dropped early, it leaves nothing.
 pub struct NewBlob {
     store: Store,
-    temporary: Owned,
+    temporary: Lock,
     /// The hash and count of the bytes, for as long as they have come in order.
     streamed: Option<(Hasher, u64)>,
 }
@@ -165,12 +168,12 @@ impl NewBlob {
     /// For reads and writes at any offset. The commit then reads the file back to hash it.
     pub fn file(&mut self) -> &File {
         self.streamed = None;
-        &self.temporary.file
+        self.temporary.file()
     }
 
     /// The bytes, to read at any offset. The file stays valid after the commit.
     pub fn follow(&self) -> Result<File, Error> {
-        File::open(&self.temporary.path).at("open", &self.temporary.path)
+        Ok(File::open(self.temporary.path()).at("open", self.temporary.path())?)
     }
 
     /// The digest of the bytes so far, if they came as a stream.
@@ -181,7 +184,7 @@ impl NewBlob {
     pub fn commit(mut self, lease: &Lease) -> Result<Blob, Error> {
         let (hasher, size) = match self.streamed.take() {
             Some(streamed) => streamed,
-            None => self.read_back().at("write", &self.temporary.path)?,
+            None => self.read_back().at("write", self.temporary.path())?,
         };
         let digest = hasher.finish();
         lease.hold([digest.clone()])?;
@@ -194,7 +197,7 @@ impl NewBlob {
 
     /// Hashes the file while the disk writes it.
     fn read_back(&self) -> io::Result<(Hasher, u64)> {
-        let mut file = &self.temporary.file;
+        let mut file = self.temporary.file();
         file.rewind()?;
         std::thread::scope(|scope| {
             let syncing = scope.spawn(move || file.sync_data());
@@ -208,10 +211,10 @@ impl NewBlob {
 
 impl Write for NewBlob {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let count = self.temporary.file.write(bytes)?;
+        let count = self.temporary.file().write(bytes)?;
         if let Some((hasher, position)) = &mut self.streamed {
             hasher.update(&bytes[..count]);
-            start_writeback(&self.temporary.file, *position, *position + count as u64);
+            start_writeback(self.temporary.file(), *position, *position + count as u64);
             *position += count as u64;
         }
         Ok(count)

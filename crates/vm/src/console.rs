@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use files::{At, FileError};
 use guest::boot::Code;
 use store::Store;
 
-use crate::files::{self, Area, At, FileError};
+use crate::area::Area;
 use crate::running::Ending;
 
 /// A log starts over at this size, and one older part is kept.

@@ -5,12 +5,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use files::FileError;
 use serde::Serialize;
 use store::Store;
 
-use crate::files::{self, Area, FileError, TEMPORARY};
+use crate::area::Area;
 use crate::instance::{Claim, METADATA, usual_upper};
 use crate::snapshot::Snapshot;
+use crate::workdir::TEMPORARY;
 use crate::{Usage, workdir};
 
 /// What is younger may be a command at work that takes none of our locks, such as Shed's.
@@ -45,11 +47,13 @@ struct Sweep {
 impl Sweep {
     fn remove(&mut self, kind: &'static str, path: &Path) -> Result<(), FileError> {
         self.found.push(Leftover { kind, path: path.into(), physical_bytes: Usage::of(path).physical_bytes });
-        if self.dry_run { Ok(()) } else { files::remove(path) }
+        if self.dry_run { Ok(()) } else { files::remove_all(path) }
     }
 
     fn remove_old_temporaries(&mut self, directory: &Path) -> Result<(), FileError> {
-        let is_old_temporary = |path: &&PathBuf| files::name(path).starts_with(TEMPORARY) && is_older(path, GRACE);
+        let is_old_temporary = |path: &&PathBuf| {
+            (files::is_temporary(path) || files::name(path).starts_with(TEMPORARY)) && is_older(path, GRACE)
+        };
         files::list(directory)?.iter().filter(is_old_temporary).try_for_each(|path| self.remove("temporary", path))
     }
 }
@@ -64,8 +68,8 @@ pub fn prune(store: &Store, log_age: Duration, dry_run: bool) -> Result<Vec<Left
     let mut sweep = Sweep { dry_run, found: Vec::new() };
     prune_instances(store, &mut sweep)?;
     for (parent, prefix) in [(Area::Running.path(store), ""), (store.snapshots_dir().to_owned(), TEMPORARY)] {
-        for (path, _lock) in workdir::abandoned(&parent, prefix)? {
-            sweep.remove("temporary", &path)?;
+        for abandoned in workdir::abandoned(&parent, prefix)? {
+            sweep.remove("temporary", abandoned.path())?;
         }
     }
     for path in files::list(store.snapshots_dir())? {

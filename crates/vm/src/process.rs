@@ -12,8 +12,6 @@ use std::{env, io};
 
 use rustix::process::{Pid, Signal};
 
-use crate::files;
-
 /// Keeps the terminal's signals from `command`, and on Linux kills it when the thread that spawns it ends, even by
 /// SIGKILL.
 pub fn end_with_parent(command: &mut Command) -> &mut Command {

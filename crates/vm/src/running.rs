@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use files::{At, FileError};
 use guest::boot::{self, Code, Settings};
 use guest::protocol::GREETING;
 use guest::wire::Bytes;
@@ -17,7 +18,6 @@ use store::Store;
 use crate::agent::Link;
 use crate::broker::Broker;
 use crate::console::{Console, Log, Seen};
-use crate::files::{self, At, FileError};
 use crate::vmm::{self, Launcher, names};
 use crate::{Lower, Media, Spec, WorkDir, kernel, process};
 
@@ -142,7 +142,8 @@ impl Vm {
         let initramfs = kernel::with_agent(stored, &settings(launcher, spec));
         fs::write(at(names::INITRAMFS), initramfs).at("write", &at(names::INITRAMFS))?;
         let socket = at(&names::agent());
-        let listener = files::with_socket_path(&socket, |path| UnixListener::bind(path)).at("listen on", &socket)?;
+        let listener =
+            crate::socket::with_short_path(&socket, |path| UnixListener::bind(path)).at("listen on", &socket)?;
 
         let mut command = launcher.command(spec, &command_line(spec), directory.path())?;
         if let Some(lock) = lock {
@@ -189,7 +190,7 @@ impl Vm {
             return Err(Error::Impostor);
         }
         // The VMM has read it, and an instance should cost only its own writes.
-        files::remove(&self.directory.path().join(names::INITRAMFS))?;
+        files::remove_all(&self.directory.path().join(names::INITRAMFS))?;
         Ok(Link::new(channel, broker).at("use", &socket)?)
     }
 

@@ -4,13 +4,14 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 
 use chrono::{DateTime, Utc};
+use files::At;
 use oci::Digest;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use store::Store;
 
-use crate::files::{self, At, TEMPORARY};
-use crate::instance::{Error, Instance, check_name, names_in, read_versioned};
+use crate::instance::{Error, Instance, check_name, names_in, read_versioned, write_json};
+use crate::workdir::TEMPORARY;
 use crate::{Usage, WorkDir, upper};
 
 const VERSION: u64 = 2;
@@ -76,7 +77,7 @@ impl Snapshot {
             }
             Err(error) => return Err(error),
         };
-        files::seal(&disk, &path, 0o444)?;
+        upper::seal(&disk, &path, 0o444)?;
 
         let metadata = &source.metadata;
         let snapshot = Self {
@@ -92,7 +93,7 @@ impl Snapshot {
             other: inherited(&metadata.other),
             directory,
         };
-        files::write_json(&unfinished.path().join(DOCUMENT), &snapshot)?;
+        write_json(&unfinished.path().join(DOCUMENT), &snapshot)?;
         match fs::rename(unfinished.path(), &snapshot.directory) {
             Err(_) if snapshot.directory.exists() => return Err(Error::SnapshotExists(name.into())),
             renamed => renamed.at("create", &snapshot.directory)?,
@@ -120,8 +121,8 @@ impl Snapshot {
 
     pub fn delete(self) -> Result<(), Error> {
         // The document goes first: what a crash leaves after that is an orphan, not a broken snapshot.
-        files::remove(&self.directory.join(DOCUMENT))?;
-        Ok(files::remove(&self.directory)?)
+        files::remove_all(&self.directory.join(DOCUMENT))?;
+        Ok(files::remove_all(&self.directory)?)
     }
 
     pub(crate) fn is_in(directory: &std::path::Path) -> bool {

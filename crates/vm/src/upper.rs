@@ -1,15 +1,14 @@
 //! The writable disk of a guest: a sparse ext4 file.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 
+use files::{At, FileError};
 use guest::boot::UpperState;
 use rustix::fs::SeekFrom;
 use rustix::io::Errno;
-
-use crate::files::{self, At, FileError};
 
 pub const DEFAULT_SIZE: u64 = 5 << 30;
 const BLOCK: usize = 4096;
@@ -49,6 +48,12 @@ pub(crate) fn copy(from: &File, path: &Path) -> io::Result<File> {
         return Ok(to);
     }
     copy_data(from, &to).map(|()| to)
+}
+
+/// Gives the copy at `path` its mode, and makes it durable.
+pub(crate) fn seal(file: &File, path: &Path, mode: u32) -> Result<(), FileError> {
+    file.set_permissions(Permissions::from_mode(mode)).and_then(|()| file.sync_all()).at("write", path)?;
+    files::sync_parent(path)
 }
 
 fn copy_data(from: &File, to: &File) -> io::Result<()> {

@@ -1,27 +1,30 @@
 //! A private directory for one VMM's sockets and throwaway files, which goes when its owner does.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
+use files::{FileError, Lock};
 use store::Store;
 
-use crate::files::{self, Area, At, FileError};
+use crate::area::Area;
 use crate::process;
+
+/// How the name of a work directory begins, where it lies among finished things.
+pub(crate) const TEMPORARY: &str = ".new-";
 
 pub struct WorkDir {
     path: PathBuf,
     /// Tells a directory in use from one that a crash of the host left.
-    _lock: File,
+    _lock: Lock,
     janitor: Option<Child>,
 }
 
 impl WorkDir {
     pub fn new(store: &Store) -> Result<Self, FileError> {
         let area = Area::Running.create(store)?;
-        for (abandoned, _lock) in abandoned(&area, "")? {
+        for abandoned in abandoned(&area, "")? {
             // Another user's, in a shared store, is not ours to remove.
-            let _ = files::remove(&abandoned);
+            let _ = files::remove_all(abandoned.path());
         }
         Self::inside(&area, "")
     }
@@ -32,9 +35,7 @@ impl WorkDir {
             let janitor = janitor(&path);
             files::create_private_dir(&path)?;
             // Until it is locked, another process may take it for abandoned.
-            if let Some(lock) = files::absent_is_none(File::open(&path)).at("open", &path)?
-                && files::try_own(&lock, &path)?
-            {
+            if let Some(lock) = Lock::try_existing(&path)? {
                 return Ok(Self { path, _lock: lock, janitor });
             }
         }
@@ -47,7 +48,7 @@ impl WorkDir {
 
 impl Drop for WorkDir {
     fn drop(&mut self) {
-        let _ = files::remove(&self.path);
+        let _ = files::remove_all(&self.path);
         if let Some(janitor) = &mut self.janitor {
             let _ = janitor.kill();
             let _ = janitor.wait();
@@ -64,10 +65,7 @@ fn janitor(path: &Path) -> Option<Child> {
 }
 
 /// The work directories in `parent` whose owners are gone, each with its lock taken.
-pub(crate) fn abandoned(parent: &Path, prefix: &str) -> Result<Vec<(PathBuf, File)>, FileError> {
-    let own = |path: PathBuf| {
-        let lock = File::open(&path).ok()?;
-        files::try_own(&lock, &path).ok()?.then_some((path, lock))
-    };
-    Ok(files::list(parent)?.into_iter().filter(|path| files::name(path).starts_with(prefix)).filter_map(own).collect())
+pub(crate) fn abandoned(parent: &Path, prefix: &str) -> Result<Vec<Lock>, FileError> {
+    let candidates = files::list(parent)?.into_iter().filter(|path| files::name(path).starts_with(prefix));
+    Ok(candidates.filter_map(|path| Lock::try_existing(&path).ok()?).collect())
 }

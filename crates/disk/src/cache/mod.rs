@@ -17,10 +17,11 @@ mod record;
 mod segment;
 mod view;
 
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use files::Lock;
 use oci::Digest;
 
 pub(crate) use self::claims::Claims;
@@ -63,10 +64,10 @@ impl Cache {
             self.segments().clear().map_err(Error::file(&self.root))?;
         }
         for (path, size) in self.copies()? {
-            let Ok(file) = File::open(&path) else { continue };
-            if keep.iter().any(|name| self.copy_path(name) == path) || file.try_lock().is_err() {
+            if keep.iter().any(|name| self.copy_path(name) == path) {
                 continue;
             }
+            let Ok(Some(_unused)) = Lock::try_existing(&path) else { continue };
             if !dry_run {
                 fs::remove_file(&path).map_err(Error::file(&path))?;
             }

@@ -1,13 +1,14 @@
 //! A blob's own bytes on local disk: all of them, or as many from its start as have been filled.
 
 use std::collections::HashSet;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use files::Lock;
 
 use crate::chunk::{self, Chunk};
 
@@ -73,17 +74,16 @@ impl LocalCopy {
         state.length = state.length.max(chunk.stored.end);
     }
 
-    /// Waits to be the only writer, which lasts until the file is dropped.
-    pub async fn lock(&self) -> io::Result<File> {
-        let file = File::options().read(true).write(true).create(true).truncate(false).open(&self.path)?;
-        // A descriptor of its own, because a clone would keep the lock.
-        self.state.lock().unwrap().file = Some(Arc::new(File::open(&self.path)?));
+    /// Waits to be the only writer.
+    pub async fn lock(&self) -> io::Result<Lock> {
         loop {
-            match file.try_lock() {
-                Ok(()) => return Ok(file),
-                Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(100)).await,
-                Err(TryLockError::Error(error)) => return Err(error),
+            if let Some(lock) = Lock::try_take(&self.path)? {
+                // A descriptor of its own, because a clone would keep the lock.
+                self.state.lock().unwrap().file = Some(Arc::new(File::open(&self.path)?));
+                return Ok(lock);
             }
+            fs::create_dir_all(files::parent(&self.path))?;
+            tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }
 

@@ -1,6 +1,5 @@
 //! Copies a blob to local disk, fetching only the chunks that are not held.
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -8,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use files::Lock;
 use futures::{StreamExt, TryStreamExt, stream};
 use oci::Hasher;
 use tokio::time::Instant;
@@ -35,7 +35,7 @@ pub enum Pace {
 /// A copy in the making. Only checked chunks are written, in order, so its length says how far it has come.
 struct Writer<'a> {
     part: &'a Part,
-    file: File,
+    lock: Lock,
     next: usize,
     /// Only an unverified blob needs its whole digest.
     hasher: Option<Hasher>,
@@ -55,7 +55,7 @@ impl Writer<'_> {
         for chunk in part.index.chunks().take_while(|chunk| chunk.stored.end <= length) {
             match part.copy.read(&chunk).and_then(|stored| part.check(self.next, stored)) {
                 Ok(stored) => self.advance(&stored),
-                Err(_) => return self.file.set_len(chunk.stored.start),
+                Err(_) => return self.lock.file().set_len(chunk.stored.start),
             }
             tokio::task::yield_now().await;
         }
@@ -64,7 +64,7 @@ impl Writer<'_> {
 
     fn append(&mut self, stored: &[u8]) -> Result<(), Stop> {
         let chunk = self.part.index.chunk(self.next);
-        self.file.write_all_at(stored, chunk.stored.start).map_err(Stop::Write)?;
+        self.lock.file().write_all_at(stored, chunk.stored.start).map_err(Stop::Write)?;
         self.part.copy.note_written(&chunk);
         self.part.shared.note_success();
         self.advance(stored);
@@ -83,9 +83,9 @@ impl Part {
     pub async fn fill(self: &Arc<Self>, pace: Pace, progress: &(dyn Fn(u64) + Sync)) -> Result<(), Error> {
         let unwritable = || Error::file(self.copy.path());
         self.shared.cache.create().map_err(unwritable())?;
-        let file = self.copy.lock().await.map_err(unwritable())?;
+        let lock = self.copy.lock().await.map_err(unwritable())?;
         let hasher = (!self.index.is_verified()).then(|| Hasher::new(self.name.algorithm()));
-        let mut writer = Writer { part: self, file, next: 0, hasher, progress };
+        let mut writer = Writer { part: self, lock, next: 0, hasher, progress };
         writer.resume().await.map_err(unwritable())?;
         let timeout = self.shared.read_timeout;
         let (mut backoff, mut deadline) = (Backoff::after_failure(), Instant::now() + timeout);
@@ -115,7 +115,7 @@ impl Part {
             self.refute();
             return Err(Error::Mismatch(self.name.clone()));
         }
-        writer.file.write_all_at(&self.index.trailer(), self.index.chunks_end()).map_err(unwritable())
+        writer.lock.file().write_all_at(&self.index.trailer(), self.index.chunks_end()).map_err(unwritable())
     }
 
     /// Returns early if the origin turns out to ignore ranges.

@@ -7,7 +7,7 @@ mod ssh;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use image::progress::printable;
+use files::printable;
 use vm::broker::{Answer, Ask, Forward, Service};
 
 use crate::Subfloor;

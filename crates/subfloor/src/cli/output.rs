@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result, bail, ensure};
 use chrono::{DateTime, Utc};
-use image::progress::printable;
+use files::printable;
 use image::units;
 use serde::Serialize;
 

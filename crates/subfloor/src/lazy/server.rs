@@ -1,12 +1,14 @@
 //! Serves one disk on one front until it is told to stop.
 
+use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{fs, future, io, thread};
+use std::{future, thread};
 
 use anyhow::{Context, Result};
 use disk::{Disk, Pace, Stats};
+use files::AtomicFile;
 use image::lazy::Opened;
 use image::source::Resolved;
 use oci::Digest;
@@ -118,9 +120,12 @@ impl Server {
 
 /// Counters are not worth failing for.
 fn write_stats(path: &Path, stats: &Stats) {
-    let staged = path.with_extension("tmp");
-    let json = serde_json::to_vec(stats).expect("numbers always serialize");
-    let _ = fs::write(&staged, json).and_then(|()| fs::rename(&staged, path));
+    let write = || -> io::Result<()> {
+        let new = AtomicFile::create(path, 0o666)?;
+        new.file().write_all(&serde_json::to_vec(stats)?)?;
+        Ok(new.commit_unsynced()?)
+    };
+    let _ = write();
 }
 
 /// Returns only if the disk must not be served any more.

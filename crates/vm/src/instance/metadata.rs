@@ -1,9 +1,11 @@
 //! `metadata.json`, in Shed's format. Fields that we do not know are kept.
 
 use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, Utc};
+use files::{At, FileError};
 use oci::Digest;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -11,7 +13,6 @@ use serde_json::{Map, Value};
 
 use super::Error;
 use crate::broker::Forward;
-use crate::files::{self, At};
 use crate::{Machine, Network, PortForward, StaticIp};
 
 const VERSION: u64 = 3;
@@ -123,6 +124,10 @@ impl Metadata {
         let memory_mb = if self.memory_mb == 0 { Machine::DEFAULT_MEMORY_MB } else { self.memory_mb };
         Machine { cpus: self.cpus.max(1), memory_mb, network, ip, ports, forward }
     }
+}
+
+pub(crate) fn write_json(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
+    files::replace(path, |mut file| file.write_all((serde_json::to_string_pretty(value)? + "\n").as_bytes()))
 }
 
 /// Reads a document of exactly this version. Any other is refused before its fields are looked at.

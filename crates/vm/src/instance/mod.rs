@@ -12,14 +12,14 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use files::{At, FileError};
 use store::Store;
 
 pub use self::claim::Claim;
 pub use self::metadata::Metadata;
-pub(crate) use self::metadata::read_versioned;
+pub(crate) use self::metadata::{read_versioned, write_json};
 pub use self::supervisor::Supervisor;
 use crate::agent::{self, Agent};
-use crate::files::{self, At, FileError};
 use crate::{Log, Usage, process, upper};
 
 pub(crate) const METADATA: &str = "metadata.json";
@@ -161,14 +161,14 @@ impl Instance {
             Contents::Empty { size } => upper::create(&self.upper, size)?,
             Contents::CopyOf(source) => {
                 // Until the metadata is written, this is nobody's upper.
-                files::remove(&self.upper)?;
+                files::remove_all(&self.upper)?;
                 let copy = upper::copy(&source, &self.upper).at("write", &self.upper)?;
-                files::seal(&copy, &self.upper, 0o600)?;
+                upper::seal(&copy, &self.upper, 0o600)?;
             }
         }
         self.metadata.upper_size_bytes = Usage::of(&self.upper).logical_bytes;
         self.save()?;
-        files::remove(&marker)
+        files::remove_all(&marker)
     }
 
     pub fn name(&self) -> &str {
@@ -236,7 +236,7 @@ impl Instance {
     }
 
     fn save(&self) -> Result<(), FileError> {
-        files::write_json(&self.directory.join(METADATA), &self.metadata)
+        write_json(&self.directory.join(METADATA), &self.metadata)
     }
 
     /// Writes down that the instance runs in this process, 0 while there is none yet, or that it has stopped.
@@ -249,7 +249,7 @@ impl Instance {
     /// While the guest is still booting, the first request waits for it.
     pub fn agent(&self) -> Result<Agent, Error> {
         let path = self.directory.join(SOCKET);
-        match files::with_socket_path(&path, |path| UnixStream::connect(path)) {
+        match crate::socket::with_short_path(&path, |path| UnixStream::connect(path)) {
             Ok(socket) => Ok(Agent::new(socket)?),
             Err(_) if !self.is_running() => Err(Error::NotRunning(self.name.clone())),
             Err(_) if self.runs_without_claim() => {
@@ -298,7 +298,7 @@ impl Instance {
     pub fn delete(self, claim: Claim) -> Result<(), Error> {
         // The metadata goes first: what a crash leaves after that is an orphan, not a broken instance.
         for path in [&self.directory.join(METADATA), &self.upper, &self.directory] {
-            files::remove(path)?;
+            files::remove_all(path)?;
         }
         Ok(claim.remove()?)
     }

@@ -12,12 +12,12 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
+use files::{At, FileError, Lock};
 use store::Store;
 
 use super::{Claim, Error, Instance, SOCKET};
 use crate::agent::{Agent, Link};
 use crate::broker::Broker;
-use crate::files::{self, At, FileError};
 use crate::vmm::Launcher;
 use crate::{Ending, Log, Spec, Vm, process, upper};
 
@@ -28,7 +28,9 @@ impl Instance {
     pub fn start(&mut self, claim: Claim, mut supervisor: Command) -> Result<(), Error> {
         upper::format_if_fresh(&self.upper)?;
         process::detach(&mut supervisor);
-        supervisor.current_dir("/").stdin(claim.file).stdout(Stdio::piped()).stderr(self.log()?.for_process()?);
+        let inherited = claim.0.file().try_clone().at("open", claim.0.path())?;
+        drop(claim);
+        supervisor.current_dir("/").stdin(inherited).stdout(Stdio::piped()).stderr(self.log()?.for_process()?);
         let program = Path::new(supervisor.get_program()).to_owned();
         let mut child = supervisor.spawn().at("run", &program)?;
         // It still has the claim open.
@@ -46,7 +48,7 @@ impl Instance {
 pub struct Supervisor {
     pub instance: Instance,
     pub log: Log,
-    claim: File,
+    claim: Lock,
     listener: UnixListener,
 }
 
@@ -56,14 +58,12 @@ impl Supervisor {
         let mut instance = Instance::open(store, name)?;
         let path = Claim::path(&instance.upper);
         let claim = File::from(io::stdin().as_fd().try_clone_to_owned().at("open", &path)?);
-        if !files::try_own(&claim, &path)? {
-            return Err(Error::Busy(name.into()));
-        }
+        let claim = Lock::try_opened(claim, &path)?.ok_or_else(|| Error::Busy(name.into()))?;
         let socket = instance.directory.join(SOCKET);
-        files::remove(&socket)?;
+        files::remove_all(&socket)?;
         // Whoever can connect is root in the guest. Shed's directories are open to all, so the socket must not be.
         let umask = rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
-        let listener = files::with_socket_path(&socket, |path| UnixListener::bind(path));
+        let listener = crate::socket::with_short_path(&socket, |path| UnixListener::bind(path));
         rustix::process::umask(umask);
         let listener = listener.at("listen on", &socket)?;
         instance.record(Some(0))?;
@@ -87,7 +87,7 @@ impl Supervisor {
         self.accept_clients(link.clone())?;
         power_off_on_sigterm(link.clone());
         loop {
-            let vm = Vm::start(store, launcher, spec, &self.log, Some(&self.claim))?;
+            let vm = Vm::start(store, launcher, spec, &self.log, Some(self.claim.file()))?;
             self.instance.record(Some(vm.pid()))?;
             link.set(Some(vm.connect(broker, || None)?));
             report(READY);
@@ -137,7 +137,7 @@ impl CurrentLink {
 
 impl Drop for Supervisor {
     fn drop(&mut self) {
-        let _ = files::remove(&self.instance.directory.join(SOCKET));
+        let _ = files::remove_all(&self.instance.directory.join(SOCKET));
         // If this fails, the free claim still tells the truth.
         let _ = self.instance.record(None);
     }

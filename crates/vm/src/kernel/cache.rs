@@ -5,10 +5,11 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use files::At;
 use store::Store;
 
-use super::{Error, files::read_bounded, image};
-use crate::files::{self, Area, At};
+use super::{Error, image, read_bounded};
+use crate::area::Area;
 
 /// Where what we know about the kernel blob at `kernel` is kept. It goes with the blob at the next prune.
 pub fn record_path(store: &Store, kernel: &Path, extension: &str) -> Result<PathBuf, Error> {

@@ -10,7 +10,7 @@ use store::Store;
 
 use super::qemu::{self, Qemu};
 use super::{Error, Vmm, words};
-use crate::files::{self, Area};
+use crate::area::Area;
 use crate::kernel::cache;
 use crate::process;
 use crate::running::Process;
@@ -67,7 +67,7 @@ pub fn choose(store: &Store, program: &Path, kernel: &Path) -> Result<Accel, Err
 pub fn forget(store: &Store) -> Result<(), Error> {
     let records = files::list(&Area::Kernels.path(store))?;
     let mut verdicts = records.iter().filter(|path| path.extension().is_some_and(|extension| extension == VERDICT));
-    Ok(verdicts.try_for_each(|path| files::remove(path))?)
+    Ok(verdicts.try_for_each(|path| files::remove_all(path))?)
 }
 
 /// Boots `kernel` without a root under KVM. It works if the kernel gets as far as missing one. Returns the fault.

@@ -3,12 +3,12 @@
 use std::fs;
 use std::path::Path;
 
+use files::At;
 use guest::boot::{Addressing, Channel};
 use serde_json::json;
 
 use super::names::{INITRAMFS, KERNEL, LOWER, UPPER, VSOCK};
 use super::{Accel, Error, Kind, Vmm, mac_address, words};
-use crate::files::At;
 use crate::{Lower, Network, Spec};
 
 const CONFIG: &str = "firecracker.json";

@@ -1,0 +1,15 @@
+//! The file lock, the atomic write, errors that name their path, and text made safe for a terminal.
+//!
+//! Internal to Subfloor: this API may change in any release.
+
+mod atomic;
+mod error;
+mod lock;
+mod paths;
+mod text;
+
+pub use atomic::{AtomicFile, is_temporary, replace};
+pub use error::{At, FileError, absent_is_none};
+pub use lock::Lock;
+pub use paths::{age, create_private_dir, is_same, list, name, parent, remove_all, remove_file, sync_parent};
+pub use text::{printable, printable_start};

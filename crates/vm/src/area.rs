@@ -1,0 +1,32 @@
+use std::fs;
+use std::path::PathBuf;
+
+use files::{At, FileError};
+use store::Store;
+
+/// Where this crate keeps what Shed's layout has no place for.
+#[derive(Clone, Copy)]
+pub(crate) enum Area {
+    /// A directory for each running VMM.
+    Running,
+    /// The console logs of failed boots.
+    Logs,
+    /// Unpacked kernels, and whether KVM runs them.
+    Kernels,
+}
+
+impl Area {
+    pub fn path(self, store: &Store) -> PathBuf {
+        store.own(match self {
+            Self::Running => "running",
+            Self::Logs => "logs",
+            Self::Kernels => "kernels",
+        })
+    }
+
+    pub fn create(self, store: &Store) -> Result<PathBuf, FileError> {
+        let path = self.path(store);
+        fs::create_dir_all(&path).at("create", &path)?;
+        Ok(path)
+    }
+}
