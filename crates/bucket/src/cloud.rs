@@ -7,14 +7,14 @@ use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientConfigKey, ClientOptions, ObjectStore, RetryConfig};
+use object_store::{BackoffConfig, ClientConfigKey, ClientOptions, ObjectStore, RetryConfig};
+use retry::Policy;
 use url::{Host, Url};
 
-use crate::Error;
+use crate::{Error, without_login};
 
 /// For silence, not for a whole request: a large object on a slow link may take any time.
 const READ_TIMEOUT: Duration = Duration::from_secs(120);
-const RETRY_TIMEOUT: Duration = Duration::from_secs(60);
 
 type Variables = [(String, String)];
 
@@ -75,15 +75,27 @@ fn is_loopback(url: &Url) -> bool {
     }
 }
 
-fn settings<'a, Key: FromStr>(variables: &'a Variables, prefix: &'a str) -> impl Iterator<Item = (Key, &'a str)> {
+/// Those of the `variables` that start with `prefix` and that `object_store` knows.
+fn settings<Key: FromStr>(variables: &Variables, prefix: &str) -> impl Iterator<Item = (Key, String)> {
     let ours = variables.iter().filter(move |(name, _)| name.starts_with(prefix));
-    ours.filter_map(|(name, value)| Some((name.to_ascii_lowercase().parse().ok()?, value.as_str())))
+    ours.filter_map(|(name, value)| {
+        let is_endpoint = name.contains("ENDPOINT") || name.ends_with("BASE_URL");
+        let value = if is_endpoint { without_login(value) } else { value.clone() };
+        Some((name.to_ascii_lowercase().parse().ok()?, value))
+    })
 }
 
 fn client() -> ClientOptions {
     ClientOptions::new().with_timeout_disabled().with_read_timeout(READ_TIMEOUT)
 }
 
+/// `object_store` runs its own retry loop, since it knows which requests are safe to repeat. This gives it our policy.
 fn retry() -> RetryConfig {
-    RetryConfig { max_retries: 6, retry_timeout: RETRY_TIMEOUT, ..RetryConfig::default() }
+    let Policy { first_delay, max_delay, attempts, .. } = Policy::NETWORK;
+    RetryConfig {
+        backoff: BackoffConfig { init_backoff: first_delay, max_backoff: max_delay, base: 2.0 },
+        max_retries: attempts as usize - 1,
+        // Counted from the first try, so it must outlast a slow upload and several timeouts.
+        retry_timeout: Duration::from_secs(24 * 3600),
+    }
 }

@@ -4,6 +4,7 @@
 
 mod cloud;
 
+use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{env, fs, io};
@@ -50,11 +51,35 @@ impl std::str::FromStr for Location {
             _ if !url.query_pairs().all(|(key, _)| is_s3_setting(&key)) => {
                 refuse("the only parameters are endpoint and region, for s3://")
             }
+            _ if endpoints(&url).any(|endpoint| endpoint.contains('@')) => {
+                refuse("its endpoint holds a user or a password; keys belong in the environment")
+            }
+            _ if !endpoints(&url).all(|endpoint| is_base_url(&endpoint)) => {
+                refuse("its endpoint must start with https:// or http://, and have no query")
+            }
             "file" if url.to_file_path().is_err() => refuse("a file URL has three slashes, as in file:///srv/data"),
             "s3" | "gs" | "az" if url.host_str().is_none_or(str::is_empty) => refuse("it names no bucket"),
             "file" | "s3" | "gs" | "az" => Ok(Self(url)),
             _ => refuse("it must start with file://, s3://, gs:// or az://"),
         }
+    }
+}
+
+fn endpoints(url: &Url) -> impl Iterator<Item = Cow<'_, str>> {
+    url.query_pairs().filter(|(key, _)| key == "endpoint").map(|(_, value)| value)
+}
+
+fn is_base_url(text: &str) -> bool {
+    Url::parse(text)
+        .is_ok_and(|url| ["http", "https"].contains(&url.scheme()) && url.query().is_none() && url.fragment().is_none())
+}
+
+/// `endpoint` without a user and password. They are never sent to the server, but errors would show them.
+fn without_login(endpoint: &str) -> String {
+    match (endpoint.split_once("://"), endpoint.rsplit_once('@')) {
+        (Some((scheme, _)), Some((_, rest))) => format!("{scheme}://{rest}"),
+        (None, Some((_, rest))) => rest.to_owned(),
+        (_, None) => endpoint.to_owned(),
     }
 }
 
@@ -65,6 +90,19 @@ impl std::fmt::Display for Location {
 }
 
 impl Location {
+    /// Reads the location of a stored image. Version 0.1.0 let an endpoint hold a password, which this drops.
+    pub fn from_stored(text: &str) -> Result<Self, Error> {
+        match Url::parse(text) {
+            Ok(mut url) if endpoints(&url).any(|endpoint| endpoint.contains('@')) => {
+                let pairs = url.query_pairs().map(|(key, value)| (key.into_owned(), without_login(&value)));
+                let pairs: Vec<_> = pairs.collect();
+                url.query_pairs_mut().clear().extend_pairs(pairs);
+                url.as_str().parse()
+            }
+            _ => text.parse(),
+        }
+    }
+
     pub fn directory(&self) -> Option<PathBuf> {
         self.0.to_file_path().ok().filter(|_| self.0.scheme() == "file")
     }

@@ -30,6 +30,11 @@ fn names_what_is_wrong_with_a_url_and_never_repeats_a_secret() {
         ("s3:///x", "names no bucket"),
         ("s3://key:secret@bucket", "keys belong in the environment"),
         ("s3://bucket?secret_access_key=secret", "only parameters"),
+        ("s3://bucket?endpoint=http://key:secret@127.0.0.1:1", "keys belong in the environment"),
+        ("s3://bucket?endpoint=http://key:secret%40127.0.0.1:1", "keys belong in the environment"),
+        ("s3://bucket?endpoint=http://key:1/secret@127.0.0.1:1", "keys belong in the environment"),
+        ("s3://bucket?endpoint=key:secret@127.0.0.1:1", "keys belong in the environment"),
+        ("s3://bucket?endpoint=http://127.0.0.1:1/?token=secret", "have no query"),
         ("", "not a storage URL"),
     ] {
         let error = url.parse::<Location>().unwrap_err().to_string();
@@ -37,4 +42,14 @@ fn names_what_is_wrong_with_a_url_and_never_repeats_a_secret() {
     }
     let missing: Location = "/no/such/directory".parse().unwrap();
     assert_eq!(missing.open_with([]).unwrap_err().to_string(), "cannot open the directory /no/such/directory");
+}
+
+#[test]
+fn a_password_in_a_stored_endpoint_or_in_the_environment_is_dropped() {
+    let stored = Location::from_stored("s3://bucket/a?endpoint=http://key:secret@127.0.0.1:1&region=r").unwrap();
+    assert_eq!(stored.to_string(), "s3://bucket/a?endpoint=http%3A%2F%2F127.0.0.1%3A1&region=r");
+
+    let variable = ("AWS_ENDPOINT_URL".to_owned(), "http://key:secret@127.0.0.1:1".to_owned());
+    let error = "s3://bucket".parse::<Location>().unwrap().open_with([variable]).unwrap_err().to_string();
+    assert!(error.starts_with("no keys for http://127.0.0.1:1:"), "{error}");
 }

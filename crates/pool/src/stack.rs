@@ -50,7 +50,7 @@ impl Stack {
     }
 
     pub fn location(&self) -> Result<Location, Error> {
-        Ok(self.url.parse()?)
+        Ok(Location::from_stored(&self.url)?)
     }
 
     /// In the order of their partitions.

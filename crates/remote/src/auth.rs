@@ -15,7 +15,7 @@ use crate::challenge::Challenge;
 use crate::credentials::{self, Credentials, Secret};
 use crate::endpoint::{Endpoint, MAX_REDIRECTS};
 use crate::transport::Request;
-use crate::{Error, origin};
+use crate::{Error, address};
 
 /// What the token specification says to assume.
 const UNSTATED_LIFE: u64 = 60;
@@ -110,8 +110,8 @@ fn sensitive(scheme: &str, value: &str) -> Option<HeaderValue> {
 }
 
 async fn obtain(endpoint: &Endpoint, base: &Url, challenge: &Challenge, scopes: &[&str]) -> Result<Grant, Error> {
-    let server = &endpoint.server;
-    let credentials = credentials::find(&server.options, &server.host, &endpoint.name).await?;
+    let registry = &endpoint.registry;
+    let credentials = credentials::find(&registry.options, &registry.host, &endpoint.name).await?;
     let secret = credentials.as_ref().map(|credentials| credentials.secret.clone());
     let mut grant = Grant::direct(credentials);
     let (Challenge::Bearer { realm, service, .. }, false) =
@@ -119,7 +119,7 @@ async fn obtain(endpoint: &Endpoint, base: &Url, challenge: &Challenge, scopes: 
     else {
         return Ok(grant);
     };
-    let mut url = base.join(realm).map_err(|_| server.bad_referral("is malformed"))?;
+    let mut url = base.join(realm).map_err(|_| registry.bad_referral("is malformed"))?;
     let service = service.as_deref().map(|service| ("service", service));
     let mut request = Request::new(Method::GET);
     if let Some(Secret::IdentityToken(token)) = &secret {
@@ -136,7 +136,7 @@ async fn obtain(endpoint: &Endpoint, base: &Url, challenge: &Challenge, scopes: 
     let token = ["token", "access_token"].iter().find_map(|key| answer[key].as_str().filter(|token| !token.is_empty()));
     grant.header = token.and_then(|token| sensitive("Bearer", token));
     if grant.header.is_none() {
-        return Err(Error::Protocol { host: server.host.clone(), what: "an answer with no token in it".into() });
+        return Err(Error::Protocol { host: registry.host.clone(), what: "an answer with no token in it".into() });
     }
     grant.secrets.extend(token.map(str::to_owned));
     let life = answer["expires_in"].as_u64().filter(|&life| life > 0).unwrap_or(UNSTATED_LIFE).min(LONGEST_LIFE);
@@ -151,10 +151,10 @@ async fn ask_token_service(
     mut request: Request,
     grant: &Grant,
 ) -> Result<Value, Error> {
-    let server = &endpoint.server;
+    let registry = &endpoint.registry;
     for _ in 0..MAX_REDIRECTS {
-        origin::check_referral(base, &url, false).map_err(|reason| server.bad_referral(reason))?;
-        let mut response = server.transport.send(&url, request.clone()).await?;
+        address::check_referral(base, &url, false).map_err(|reason| registry.bad_referral(reason))?;
+        let mut response = registry.transport.send(&url, request.clone()).await?;
         match (response.status().as_u16(), response.location()) {
             (200..=299, _) => {
                 return Ok(serde_json::from_slice(&response.bytes("token", 1 << 20).await?).unwrap_or_default());
@@ -170,5 +170,5 @@ async fn ask_token_service(
             _ => return Err(response.status_error("it gave no token".into())),
         }
     }
-    Err(server.bad_referral("redirects without end"))
+    Err(registry.bad_referral("redirects without end"))
 }

@@ -10,7 +10,7 @@ use base64::engine::general_purpose::STANDARD_NO_PAD;
 use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
 
-use crate::origin::{DOCKER_HUB, canonical_host};
+use crate::address::{DOCKER_HUB, canonical_host};
 use crate::{Error, Options};
 
 /// The name under which `docker login` files Docker Hub.

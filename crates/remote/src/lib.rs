@@ -5,27 +5,29 @@
 //!
 //! Internal to Subfloor: this API may change in any release.
 
+mod address;
 mod auth;
+mod blob_stream;
 mod challenge;
 mod client;
-mod content;
 mod credentials;
-mod download;
 mod endpoint;
 mod error;
+mod failover;
 mod login;
 mod options;
-mod origin;
+mod payload;
 mod referrers;
 mod repository;
-mod retry;
+mod retrying;
 mod transport;
 mod upload;
 
-pub use client::{Client, Counters};
-pub use content::Content;
-pub use download::{Download, Ranged};
+pub use blob_stream::{BlobStream, Ranged};
+pub use client::Client;
 pub use error::Error;
+pub use failover::Failover;
 pub use login::login;
 pub use options::{Options, Proxies, RegistryOptions};
+pub use payload::Payload;
 pub use repository::Repository;

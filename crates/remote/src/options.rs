@@ -3,6 +3,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use retry::Policy;
 use serde::{Deserialize, Serialize};
 
 /// How to reach registries. The default reads no file and uses no proxy.
@@ -17,10 +18,7 @@ pub struct Options {
     pub proxies: Proxies,
     /// Keyed by host and port, as a reference spells them.
     pub registries: BTreeMap<String, RegistryOptions>,
-    /// How often in a row a request may fail.
-    pub attempts: u32,
-    /// The wait before the first retry. It doubles with each further one.
-    pub backoff: Duration,
+    pub retry: Policy,
     /// How long a connection or a credential helper may stay silent.
     pub stall_timeout: Duration,
 }
@@ -53,8 +51,7 @@ impl Default for Options {
             cert_dirs: Vec::new(),
             proxies: Proxies::default(),
             registries: BTreeMap::new(),
-            attempts: 6,
-            backoff: Duration::from_millis(250),
+            retry: Policy::NETWORK,
             stall_timeout: Duration::from_secs(30),
         }
     }
@@ -98,7 +95,7 @@ impl Options {
 
     /// The settings for `registry`, under any of its names.
     pub(crate) fn registry(&self, registry: &str) -> RegistryOptions {
-        let entry = self.registries.iter().find(|(name, _)| crate::origin::canonical_host(name) == registry);
+        let entry = self.registries.iter().find(|(name, _)| crate::address::canonical_host(name) == registry);
         entry.map(|(_, options)| options.clone()).unwrap_or_default()
     }
 }

@@ -11,7 +11,7 @@ const MAX_HEX: usize = 64;
 impl Repository {
     pub(crate) async fn list_as_referrer(&self, subject: &Digest, referrer: &Document) -> Result<(), Error> {
         let tag = format!("{}-{}", subject.algorithm().name(), &subject.hex()[..MAX_HEX]);
-        let mut fields = match found(self.manifest_at_origin(&tag).await)? {
+        let mut fields = match found(self.manifest_upstream(&tag).await)? {
             None => IndexFields::new(Vec::new()),
             Some(Document::Index(index)) => IndexFields::clone(&index),
             Some(Document::Manifest(_)) => {

@@ -2,46 +2,46 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use oci::{Digest, Document, Index, MAX_MANIFEST_SIZE, Manifest, Platform, media_type};
+use oci::{Digest, Document, MAX_MANIFEST_SIZE, media_type};
 use reqwest::{Method, header};
+use retry::Policy;
 use url::Url;
 
-use crate::download::Span;
+use crate::blob_stream::Span;
 use crate::endpoint::{Access, Endpoint, Target};
-use crate::retry::Retry;
+use crate::retrying::Retry;
 use crate::transport::{Request, Response};
-use crate::{Client, Content, Download, Error, Ranged, upload};
+use crate::{BlobStream, Error, Payload, Ranged, upload};
 
 /// How long a mirror that failed is passed over.
-const MIRROR_REST: Duration = Duration::from_secs(60);
-const MAX_INDEX_DEPTH: usize = 4;
+const MIRROR_COOLDOWN: Duration = Duration::from_secs(60);
 
-/// One repository of a registry. Reads try its mirrors first; what serves a push never does.
+/// One repository of a registry. Reads try its mirrors first. The requests of a push go only to the registry itself.
 #[derive(Clone)]
 pub struct Repository {
-    client: Client,
-    attempts: u32,
+    policy: Policy,
     shared: Arc<Shared>,
 }
 
 struct Shared {
-    origin: Arc<Endpoint>,
+    /// The repository at the registry itself.
+    upstream: Arc<Endpoint>,
     /// Each with the time at which it last failed.
     mirrors: Vec<(Arc<Endpoint>, Mutex<Option<Instant>>)>,
+    /// Where each blob last redirected to, and the endpoint that did so. Later ranges go straight there.
     signed_urls: Mutex<HashMap<Digest, (Arc<Endpoint>, Url)>>,
 }
 
 impl Repository {
-    pub(crate) fn new(client: Client, origin: Endpoint, mirrors: Vec<Endpoint>) -> Self {
+    pub(crate) fn new(policy: Policy, upstream: Endpoint, mirrors: Vec<Endpoint>) -> Self {
         let mirrors = mirrors.into_iter().map(|mirror| (Arc::new(mirror), Mutex::default())).collect();
-        let shared = Shared { origin: Arc::new(origin), mirrors, signed_urls: Mutex::default() };
-        Self { attempts: client.options().attempts, client, shared: Arc::new(shared) }
+        let shared = Shared { upstream: Arc::new(upstream), mirrors, signed_urls: Mutex::default() };
+        Self { policy, shared: Arc::new(shared) }
     }
 
     /// The same repository, giving up after `attempts` failures in a row.
-    pub fn with_attempts(&self, attempts: u32) -> Self {
-        Self { attempts, ..self.clone() }
+    pub(crate) fn with_attempts(&self, attempts: u32) -> Self {
+        Self { policy: self.policy.with_attempts(attempts), ..self.clone() }
     }
 
     /// The manifest or index that `target`, a tag or a digest, names. Its digest is checked.
@@ -49,23 +49,38 @@ impl Repository {
         self.retry().run(|| self.read(|endpoint| get_manifest(endpoint, target))).await
     }
 
-    pub(crate) async fn manifest_at_origin(&self, target: &str) -> Result<Document, Error> {
-        self.retry().run(|| get_manifest(self.shared.origin.clone(), target)).await
+    pub(crate) async fn manifest_upstream(&self, target: &str) -> Result<Document, Error> {
+        self.retry().run(|| get_manifest(self.shared.upstream.clone(), target)).await
     }
 
-    /// The image manifest for `platform`, and the index that `target` names, if it names one.
-    pub async fn image_manifest(&self, target: &str, platform: &Platform) -> Result<(Manifest, Option<Index>), Error> {
-        let (mut target, mut outermost) = (target.to_owned(), None);
-        for _ in 0..=MAX_INDEX_DEPTH {
-            match self.manifest(&target).await? {
-                Document::Manifest(manifest) => return Ok((manifest, outermost)),
-                Document::Index(index) => {
-                    target = index.select(platform)?.digest.to_string();
-                    outermost.get_or_insert(index);
-                }
+    /// The digest that the registry states for `target`, asked by HEAD, which Docker Hub's quota does not count.
+    ///
+    /// Nothing if that gives no clear answer. Only a GET can then tell, since its errors come with a reason.
+    pub async fn manifest_digest(&self, target: &str) -> Result<Option<Digest>, Error> {
+        let ask = |endpoint: Arc<Endpoint>| async move {
+            match ask_for_manifest(&endpoint, Method::HEAD, target).await {
+                Ok(response) => Ok(stated_digest(&response).filter(|_| response.status().is_success())),
+                // A mirror that knows no HEAD is not down.
+                Err(error) if matches!(error.status(), Some(400 | 405 | 501)) => Ok(None),
+                Err(error) => Err(error),
             }
+        };
+        match self.retry().run(|| self.read(ask)).await {
+            Err(error) if !error.is_retryable() => Ok(None),
+            outcome => outcome,
         }
-        Err(oci::Error::NotAnImage(format!("its indexes nest more than {MAX_INDEX_DEPTH} deep")).into())
+    }
+
+    /// Whether a push can count on this manifest being there.
+    pub async fn has_manifest(&self, digest: &Digest) -> Result<bool, Error> {
+        let target = digest.to_string();
+        let ask = || ask_for_manifest(&self.shared.upstream, Method::HEAD, &target);
+        match self.retry().run(ask).await {
+            Ok(response) if response.status().is_success() => Ok(true),
+            Err(error) if error.is_retryable() => Err(error),
+            // A redirect, a registry that knows no HEAD, or a refusal whose reason only a GET gives.
+            _ => Ok(found(self.manifest_upstream(&target).await)?.is_some()),
+        }
     }
 
     /// The size of a blob, or none if it is absent.
@@ -73,7 +88,7 @@ impl Repository {
         let ask = |endpoint: Arc<Endpoint>| async move {
             let size = stat(&endpoint, Access::PullBlob, digest).await?;
             size.ok_or_else(|| Error::Protocol {
-                host: endpoint.server.host.clone(),
+                host: endpoint.registry.host.clone(),
                 what: "a blob of no stated size".into(),
             })
         };
@@ -81,33 +96,23 @@ impl Repository {
     }
 
     /// A blob from byte `from` on. The caller checks its digest, and bounds its size.
-    pub async fn blob(&self, digest: &Digest, from: u64) -> Result<Download, Error> {
-        Download::start(self, digest, from, None).await
-    }
-
-    /// A whole blob of at most `limit` bytes, with its digest checked.
-    pub async fn blob_bytes(&self, digest: &Digest, limit: u64) -> Result<Bytes, Error> {
-        let mut retry = self.retry();
-        loop {
-            let bytes = self.blob(digest, 0).await?.bytes(limit).await?;
-            let Err(error) = digest.verify(&bytes) else { return Ok(bytes) };
-            retry.after(Error::Damaged { host: self.host(), cause: error.to_string() }).await?;
-        }
+    pub async fn blob(&self, digest: &Digest, from: u64) -> Result<BlobStream, Error> {
+        BlobStream::start(self, digest, from, None).await
     }
 
     /// Exactly `length` bytes of a blob from `offset` on, unless the registry serves no ranges.
     pub async fn range(&self, digest: &Digest, offset: u64, length: u64) -> Result<Ranged, Error> {
-        Ok(Download::start(self, digest, offset, Some(offset.saturating_add(length))).await?.into())
+        Ok(BlobStream::start(self, digest, offset, Some(offset.saturating_add(length))).await?.into())
     }
 
     /// Whether a push can skip this blob.
     pub async fn has_blob(&self, digest: &Digest) -> Result<bool, Error> {
-        Ok(found(self.retry().run(|| stat(&self.shared.origin, Access::Push, digest)).await)?.is_some())
+        Ok(found(self.retry().run(|| stat(&self.shared.upstream, Access::Push, digest)).await)?.is_some())
     }
 
     /// Links a blob from the repository `source` of the same registry. False means that it must be uploaded.
     pub async fn mount(&self, digest: &Digest, source: &str) -> Result<bool, Error> {
-        match self.retry().run(|| upload::mount(&self.shared.origin, digest, source)).await {
+        match self.retry().run(|| upload::mount(&self.shared.upstream, digest, source)).await {
             Err(error) if !error.is_retryable() => Ok(false),
             outcome => outcome,
         }
@@ -117,10 +122,10 @@ impl Repository {
     pub async fn upload(
         &self,
         digest: &Digest,
-        content: Content,
+        payload: Payload,
         progress: impl Fn(u64) + Send + Sync + 'static,
     ) -> Result<(), Error> {
-        upload::upload(&self.shared.origin, self.retry(), digest, content.reporting(progress)).await
+        upload::upload(&self.shared.upstream, self.retry(), digest, payload.reporting(progress)).await
     }
 
     /// Stores `document` under `target`, a tag or its digest.
@@ -139,7 +144,7 @@ impl Repository {
             Request::new(Method::PUT).body(&document.descriptor().media_type, document.bytes().to_vec().into());
         let path = format!("manifests/{target}");
         let response =
-            self.retry().run(|| self.shared.origin.send(Access::Push, Target::Path(&path), request.clone())).await?;
+            self.retry().run(|| self.shared.upstream.send(Access::Push, Target::Path(&path), request.clone())).await?;
         let response = upload::accepted(response)?;
         match stated_digest(&response) {
             Some(digest) if digest.verify(document.bytes()).is_err() => Err(Error::Protocol {
@@ -151,11 +156,11 @@ impl Repository {
     }
 
     pub(crate) fn retry(&self) -> Retry {
-        Retry::new(&self.client, self.attempts)
+        Retry::new(self.policy)
     }
 
     pub(crate) fn host(&self) -> String {
-        self.shared.origin.server.host.clone()
+        self.shared.upstream.registry.host.clone()
     }
 
     /// One attempt to GET a blob: at the URL to which it last redirected, and else at the registry.
@@ -177,7 +182,7 @@ impl Repository {
             let response =
                 endpoint.send(Access::PullBlob, Target::Path(&format!("blobs/{digest}")), request.clone()).await;
             let response = response.map_err(endpoint.name_missing(format!("blob {digest}")))?;
-            if !endpoint.server.is_home(response.url()) {
+            if !endpoint.registry.is_home(response.url()) {
                 urls.lock().unwrap().insert(digest.clone(), (endpoint, response.url().clone()));
             }
             Ok(response)
@@ -190,10 +195,10 @@ impl Repository {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let mut resting = Vec::new();
+        let mut skipped = Vec::new();
         for (mirror, failed_at) in &self.shared.mirrors {
-            if failed_at.lock().unwrap().is_some_and(|time| time.elapsed() < MIRROR_REST) {
-                resting.push(mirror);
+            if failed_at.lock().unwrap().is_some_and(|time| time.elapsed() < MIRROR_COOLDOWN) {
+                skipped.push(mirror);
                 continue;
             }
             match attempt(mirror.clone()).await {
@@ -205,9 +210,9 @@ impl Repository {
                 }
             }
         }
-        let outcome = attempt(self.shared.origin.clone()).await;
-        // Behind a firewall a mirror is all there is, so one hiccup must not rule it out.
-        for mirror in resting.into_iter().filter(|_| outcome.is_err()).collect::<Vec<_>>() {
+        let outcome = attempt(self.shared.upstream.clone()).await;
+        // A firewall may block the registry itself, so mirrors that failed lately are still the last resort.
+        for mirror in skipped.into_iter().filter(|_| outcome.is_err()).collect::<Vec<_>>() {
             if let Ok(value) = attempt(mirror.clone()).await {
                 return Ok(value);
             }
@@ -216,10 +221,14 @@ impl Repository {
     }
 }
 
-async fn get_manifest(endpoint: Arc<Endpoint>, target: &str) -> Result<Document, Error> {
-    let request = Request::new(Method::GET).header(header::ACCEPT, &media_type::DOCUMENTS.join(", "));
+async fn ask_for_manifest(endpoint: &Endpoint, method: Method, target: &str) -> Result<Response, Error> {
+    let request = Request::new(method).header(header::ACCEPT, &media_type::DOCUMENTS.join(", "));
     let response = endpoint.send(Access::Pull, Target::Path(&format!("manifests/{target}")), request).await;
-    let mut response = response.map_err(endpoint.name_missing(format!("manifest {target}")))?;
+    response.map_err(endpoint.name_missing(format!("manifest {target}")))
+}
+
+async fn get_manifest(endpoint: Arc<Endpoint>, target: &str) -> Result<Document, Error> {
+    let mut response = ask_for_manifest(&endpoint, Method::GET, target).await?;
     let bytes = response.bytes("manifest", MAX_MANIFEST_SIZE).await?;
     // The digest of a signed schema 1 manifest is not that of its bytes. Parsing gives the better message.
     let is_schema_1 = response.header("content-type").is_some_and(|kind| kind.contains("manifest.v1+prettyjws"));

@@ -1,8 +1,7 @@
-//! One HTTP exchange: TLS, proxies, stalls and counting.
+//! One HTTP exchange: its connection, and the timeout on silence.
 
 use std::error::Error as _;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 use std::{fs, io};
@@ -14,10 +13,9 @@ use reqwest::{Certificate, ClientBuilder, Identity, Method, NoProxy, Proxy, Stat
 use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
-use crate::client::Tally;
 use crate::error::redacted;
-use crate::retry::parse_retry_after;
-use crate::{Content, Error, Options, origin};
+use crate::retrying::parse_retry_after;
+use crate::{Error, Options, Payload, address};
 
 /// A registry may take this rate, in bytes a second, to hash and move a blob before it answers.
 const SLOWEST_COMMIT: u64 = 10 << 20;
@@ -25,7 +23,6 @@ const SLOWEST_COMMIT: u64 = 10 << 20;
 pub struct Transport {
     registry: String,
     options: Arc<Options>,
-    tally: Arc<Tally>,
     /// Trusts nothing, which spares plain HTTP on loopback the loading of the system's roots.
     loopback: OnceLock<Result<reqwest::Client, Error>>,
     general: OnceLock<Result<reqwest::Client, Error>>,
@@ -35,7 +32,7 @@ pub struct Transport {
 pub struct Request {
     pub method: Method,
     pub headers: HeaderMap,
-    pub body: Option<Content>,
+    pub body: Option<Payload>,
     /// The size of the blob that this request makes the registry commit.
     pub commits: u64,
 }
@@ -51,19 +48,19 @@ impl Request {
         self
     }
 
-    pub fn body(self, media_type: &str, body: Content) -> Self {
+    pub fn body(self, media_type: &str, body: Payload) -> Self {
         Self { body: Some(body), ..self.header(header::CONTENT_TYPE, media_type) }
     }
 }
 
 impl Transport {
-    pub fn new(registry: &str, options: Arc<Options>, tally: Arc<Tally>) -> Self {
-        Self { registry: registry.to_owned(), options, tally, loopback: OnceLock::new(), general: OnceLock::new() }
+    pub fn new(registry: &str, options: Arc<Options>) -> Self {
+        Self { registry: registry.to_owned(), options, loopback: OnceLock::new(), general: OnceLock::new() }
     }
 
     /// Follows no redirect, and takes any status.
     pub async fn send(&self, url: &Url, request: Request) -> Result<Response, Error> {
-        let client = match url.scheme() == "http" && origin::is_loopback(url) {
+        let client = match url.scheme() == "http" && address::is_loopback(url) {
             true => self.loopback.get_or_init(|| self.build(|builder| Ok(builder.tls_certs_only([])))),
             false => {
                 self.general.get_or_init(|| self.build(|builder| self.with_certificates(self.with_proxies(builder)?)))
@@ -72,30 +69,26 @@ impl Transport {
         let needs_length = !matches!(request.method, Method::GET | Method::HEAD);
         let mut builder = client.clone()?.request(request.method, url.clone()).headers(request.headers);
         if needs_length {
-            builder = builder.header(header::CONTENT_LENGTH, request.body.as_ref().map_or(0, Content::size));
+            builder = builder.header(header::CONTENT_LENGTH, request.body.as_ref().map_or(0, Payload::size));
         }
         let stall_timeout = self.options.stall_timeout;
-        let patience = stall_timeout + Duration::from_secs(request.commits / SLOWEST_COMMIT);
-        let deadline = Arc::new(Mutex::new(Instant::now() + patience));
+        let allowed_silence = stall_timeout + Duration::from_secs(request.commits / SLOWEST_COMMIT);
+        let deadline = Arc::new(Mutex::new(Instant::now() + allowed_silence));
         let unreadable = Arc::new(OnceLock::new());
         if let Some(body) = request.body {
-            let (deadline, tally, unreadable) = (deadline.clone(), self.tally.clone(), unreadable.clone());
+            let (deadline, unreadable) = (deadline.clone(), unreadable.clone());
             builder = builder.body(reqwest::Body::wrap_stream(body.stream().inspect(move |piece| match piece {
-                Ok(piece) => {
-                    tally.bytes_sent.fetch_add(piece.len() as u64, Relaxed);
-                    *deadline.lock().unwrap() = Instant::now() + patience;
-                }
+                Ok(_) => *deadline.lock().unwrap() = Instant::now() + allowed_silence,
                 Err(error) => _ = unreadable.set(Error::local("the blob to upload", error)),
             })));
         }
-        self.tally.requests.fetch_add(1, Relaxed);
         let mut sending = Box::pin(builder.send());
         loop {
             let waited_for = *deadline.lock().unwrap();
             match timeout_at(waited_for, &mut sending).await {
-                Ok(Ok(inner)) => return Ok(Response { inner, stall_timeout, tally: self.tally.clone() }),
+                Ok(Ok(inner)) => return Ok(Response { inner, stall_timeout }),
                 Ok(Err(error)) => return Err(unreadable.get().cloned().unwrap_or_else(|| classify(url, error))),
-                Err(_) if *deadline.lock().unwrap() == waited_for => return Err(stalled(url, patience)),
+                Err(_) if *deadline.lock().unwrap() == waited_for => return Err(stalled(url, allowed_silence)),
                 Err(_) => {}
             }
         }
@@ -157,7 +150,6 @@ impl Transport {
 pub struct Response {
     inner: reqwest::Response,
     stall_timeout: Duration,
-    tally: Arc<Tally>,
 }
 
 impl Response {
@@ -170,7 +162,7 @@ impl Response {
     }
 
     pub fn host(&self) -> String {
-        origin::shown(self.url())
+        address::shown(self.url())
     }
 
     pub fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
@@ -192,10 +184,7 @@ impl Response {
 
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
         match timeout(self.stall_timeout, self.inner.chunk()).await {
-            Ok(Ok(chunk)) => {
-                self.tally.bytes_received.fetch_add(chunk.as_ref().map_or(0, Bytes::len) as u64, Relaxed);
-                Ok(chunk)
-            }
+            Ok(Ok(chunk)) => Ok(chunk),
             Ok(Err(error)) => Err(classify(self.url(), error)),
             Err(_) => Err(stalled(self.url(), self.stall_timeout)),
         }
@@ -213,7 +202,7 @@ impl Response {
     }
 
     /// Reads a body that is of little interest, which also frees the connection for reuse.
-    pub async fn remark(&mut self) -> Bytes {
+    pub async fn drain(&mut self) -> Bytes {
         self.bytes("answer", 64 << 10).await.unwrap_or_default()
     }
 
@@ -228,7 +217,7 @@ impl Response {
 }
 
 fn stalled(url: &Url, waited: Duration) -> Error {
-    Error::Network { host: origin::shown(url), cause: format!("the connection stalled for {waited:?}") }
+    Error::Network { host: address::shown(url), cause: format!("the connection stalled for {waited:?}") }
 }
 
 fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
@@ -244,7 +233,7 @@ fn root_cause(error: &reqwest::Error) -> String {
 }
 
 fn classify(url: &Url, error: reqwest::Error) -> Error {
-    let (host, cause) = (origin::shown(url), root_cause(&error));
+    let (host, cause) = (address::shown(url), root_cause(&error));
     let advice = match causes(&error).find_map(|cause| cause.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(_)) => "if it has a private CA, name that as its ca_file in the config",
         Some(rustls::Error::InvalidMessage(_)) if error.is_connect() => {

@@ -6,9 +6,9 @@ use url::Url;
 
 use crate::endpoint::{Access, Endpoint, Target};
 use crate::repository::stat;
-use crate::retry::Retry;
+use crate::retrying::Retry;
 use crate::transport::{Request, Response};
-use crate::{Content, Error};
+use crate::{Error, Payload};
 
 const OCTETS: &str = "application/octet-stream";
 /// Passes the 100 MB that front ends commonly allow a request.
@@ -29,9 +29,9 @@ pub async fn mount(endpoint: &Endpoint, digest: &Digest, source: &str) -> Result
     Ok(false)
 }
 
-pub async fn upload(endpoint: &Endpoint, mut retry: Retry, digest: &Digest, content: Content) -> Result<(), Error> {
-    let chunk = endpoint.server.chunk_limit.get().copied();
-    let mut upload = Upload { endpoint, digest, content, chunk, session: None, furthest: 0, chunks_refused: false };
+pub async fn upload(endpoint: &Endpoint, mut retry: Retry, digest: &Digest, payload: Payload) -> Result<(), Error> {
+    let chunk = endpoint.registry.chunk_limit.get().copied();
+    let mut upload = Upload { endpoint, digest, payload, chunk, session: None, furthest: 0, chunks_refused: false };
     loop {
         let before = upload.furthest;
         let Err(error) = upload.attempt().await else { return Ok(()) };
@@ -57,7 +57,7 @@ pub fn accepted(response: Response) -> Result<Response, Error> {
 struct Upload<'a> {
     endpoint: &'a Endpoint,
     digest: &'a Digest,
-    content: Content,
+    payload: Payload,
     /// None sends the blob in one request.
     chunk: Option<u64>,
     session: Option<Session>,
@@ -74,7 +74,7 @@ struct Session {
 
 impl Upload<'_> {
     async fn attempt(&mut self) -> Result<(), Error> {
-        let size = self.content.size();
+        let size = self.payload.size();
         let mut session = match self.resume().await? {
             Some(session) => session,
             None => self.begin().await?,
@@ -83,7 +83,7 @@ impl Upload<'_> {
             let range = session.offset..size.min(session.offset.saturating_add(chunk.max(session.min_chunk)));
             let request = Request::new(Method::PATCH)
                 .header(header::CONTENT_RANGE, &format!("{}-{}", range.start, range.end - 1))
-                .body(OCTETS, self.content.slice(range.clone()));
+                .body(OCTETS, self.payload.slice(range.clone()));
             // Any success will do: some registries answer a chunk with 201 or 204.
             match self.send(&session.url, request).await {
                 Ok(response) => {
@@ -98,10 +98,10 @@ impl Upload<'_> {
         }
         let mut url = session.url;
         url.query_pairs_mut().append_pair("digest", &self.digest.to_string());
-        let request = Request::new(Method::PUT).body(OCTETS, self.content.slice(session.offset..size));
+        let request = Request::new(Method::PUT).body(OCTETS, self.payload.slice(session.offset..size));
         self.send(&url, Request { commits: size, ..request }).await?;
         if let Some(chunk) = self.chunk.filter(|_| session.offset > 0) {
-            _ = self.endpoint.server.chunk_limit.set(chunk);
+            _ = self.endpoint.registry.chunk_limit.set(chunk);
         }
         Ok(())
     }
@@ -126,7 +126,7 @@ impl Upload<'_> {
         };
         let last = response.header("range").and_then(|range| range.rsplit_once('-')?.1.parse::<u64>().ok());
         // "0-0" is also how registries say that they hold nothing.
-        let last = last.filter(|&last| last > 0 && last < self.content.size());
+        let last = last.filter(|&last| last > 0 && last < self.payload.size());
         Ok(last.map(|last| Session { url: response.location().unwrap_or(session.url), offset: last + 1, ..session }))
     }
 
@@ -136,7 +136,7 @@ impl Upload<'_> {
 
     /// Moves along the ladder if `error` may be the fault of the present rung. Returns whether it moved.
     fn change_method(&mut self, error: &Error) -> bool {
-        let size = self.content.size();
+        let size = self.payload.size();
         let is_refusal = matches!(error.status(), Some(400 | 404 | 405 | 411 | 413 | 416 | 501));
         // A server that refuses a body before its end often shows only as a reset, or as its gateway's error.
         let is_break = matches!(error, Error::Network { .. }) || matches!(error.status(), Some(502 | 504));

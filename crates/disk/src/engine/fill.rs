@@ -12,8 +12,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use oci::Hasher;
 use tokio::time::Instant;
 
+use super::backoff::{AFTER_FAILURE, pause};
 use super::part::Part;
-use super::read::Backoff;
 use crate::error::describe;
 use crate::{BootSet, Error};
 
@@ -88,7 +88,7 @@ impl Part {
         let mut writer = Writer { part: self, lock, next: 0, hasher, progress };
         writer.resume().await.map_err(unwritable())?;
         let timeout = self.shared.read_timeout;
-        let (mut backoff, mut deadline) = (Backoff::after_failure(), Instant::now() + timeout);
+        let (mut backoff, mut deadline) = (AFTER_FAILURE.start(), Instant::now() + timeout);
         while writer.next < self.index.len() && !self.is_refuted() {
             let before = writer.next;
             let outcome = match self.ignores_ranges() {
@@ -101,7 +101,7 @@ impl Part {
                 Err(Stop::Fetch(error)) => self.shared.note_failure(&error).to_string(),
             };
             if writer.next > before {
-                backoff = Backoff::after_failure();
+                backoff.reset();
             }
             if writer.next > before || pace == Pace::Background {
                 deadline = Instant::now() + timeout;
@@ -109,7 +109,7 @@ impl Part {
             if Instant::now() >= deadline {
                 return Err(Error::Unavailable { blob: self.name.clone(), waited: timeout, cause });
             }
-            backoff.pause(deadline).await;
+            pause(&mut backoff, deadline).await;
         }
         if self.is_refuted() || writer.hasher.is_some_and(|hasher| hasher.finish() != self.name) {
             self.refute();

@@ -2,6 +2,7 @@
 //!
 //! A read looks in the cache, then in blobs on local disk, and only then asks the origin.
 
+mod backoff;
 mod copy;
 mod fetch;
 mod fill;

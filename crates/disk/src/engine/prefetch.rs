@@ -5,18 +5,16 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use tokio::time::Instant;
-
+use super::backoff::AFTER_FAILURE;
 use super::flights::{Need, Ticket};
 use super::part::Part;
-use super::read::Backoff;
 use crate::{BootSet, Origin};
 
 /// Held chunks in a pack are skipped with a new request only where that saves this much, and only so often.
 const WORTH_A_REQUEST: u64 = 256 << 10;
 const MAX_REQUESTS: usize = 6;
 /// After that, reads fetch for themselves.
-const ATTEMPTS: usize = 3;
+const ATTEMPTS: u32 = 3;
 
 impl Part {
     pub fn prefetch_boot_set(self: &Arc<Self>) {
@@ -25,14 +23,15 @@ impl Part {
         let mut tickets = self.claim(set.chunks.iter().copied(), Need::BootSet);
         let part = self.clone();
         self.shared.spawn(async move {
-            let mut backoff = Backoff::after_failure();
-            for _ in 0..ATTEMPTS {
+            let mut backoff = AFTER_FAILURE.with_attempts(ATTEMPTS).start();
+            loop {
                 let Err(error) = part.fetch_pack(&set, &*pack, tickets).await else { return };
                 if error.kind() == io::ErrorKind::NotFound {
                     return tracing::warn!("the boot set of {} is gone, so reads fetch for themselves", part.name);
                 }
                 part.shared.note_failure(&error);
-                backoff.pause(Instant::now() + part.shared.read_timeout).await;
+                let Some(delay) = backoff.next_delay(None) else { return };
+                tokio::time::sleep(delay).await;
                 tickets = part.claim(set.chunks.iter().copied(), Need::BootSet);
             }
         });

@@ -4,8 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout_at};
+use retry::Backoff;
+use tokio::time::{Instant, timeout_at};
 
+use super::backoff::{AFTER_FAILURE, POLLING, pause};
 use super::flights::{Need, Ticket};
 use super::part::Part;
 use super::readahead;
@@ -15,28 +17,6 @@ use crate::chunk::in_memory;
 /// How long a read waits for a boot set, and for another process, before it fetches for itself.
 const BOOT_SET_PATIENCE: Duration = Duration::from_millis(500);
 const PROCESS_PATIENCE: Duration = Duration::from_secs(5);
-
-/// Pauses that double.
-pub struct Backoff {
-    next: Duration,
-    longest: Duration,
-}
-
-impl Backoff {
-    pub fn after_failure() -> Self {
-        Self { next: Duration::from_millis(50), longest: Duration::from_secs(2) }
-    }
-
-    /// For looking whether another process has finished.
-    fn between_looks() -> Self {
-        Self { next: Duration::from_millis(2), longest: Duration::from_millis(32) }
-    }
-
-    pub async fn pause(&mut self, deadline: Instant) {
-        sleep(self.next.min(deadline.saturating_duration_since(Instant::now()))).await;
-        self.next = self.longest.min(self.next * 2);
-    }
-}
 
 /// The part of a read that lies in one chunk.
 struct Share<'a> {
@@ -74,7 +54,7 @@ impl Part {
         let mut around = Some(readahead::after_miss(&self.index, &numbers, |n| self.was_read_unforeseen(n)));
         let (started, timeout) = (Instant::now(), self.shared.read_timeout);
         let mut deadline = started + timeout;
-        let (mut retries, mut looks) = (Backoff::after_failure(), Backoff::between_looks());
+        let (mut retries, mut looks) = (AFTER_FAILURE.start(), POLLING.start());
         let mut cause: Arc<str> = "no answer".into();
         let mut copied = 0;
         loop {
@@ -95,7 +75,7 @@ impl Part {
                     deadline = Instant::now() + timeout;
                 }
                 let failure = self.download_whole();
-                looks.pause(deadline).await;
+                pause(&mut looks, deadline).await;
                 failure
             } else {
                 let tickets = self.claim(missing.iter().map(|share| share.number), need(started.elapsed(), timeout));
@@ -111,7 +91,7 @@ impl Part {
             };
             if let Some(failure) = failure {
                 cause = failure;
-                retries.pause(deadline).await;
+                pause(&mut retries, deadline).await;
             }
         }
     }
@@ -128,7 +108,7 @@ impl Part {
         let arrivals: Vec<_> = missing.iter().map(|share| self.arrival(share.number)).collect();
         self.launch(tickets, guesses);
         if arrivals.iter().all(Option::is_none) {
-            looks.pause(deadline).await;
+            pause(looks, deadline).await;
         }
         let until = deadline.min(Instant::now() + BOOT_SET_PATIENCE);
         let mut failure = None;

@@ -101,11 +101,10 @@ fn orphans(control: &mut Control, name: &str) -> Vec<u32> {
 /// Repeats `attempt` for a while, as long as it fails with `passing`.
 fn persist<T>(passing: io::ErrorKind, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let deadline = Instant::now() + SETTLE;
+    let mut backoff = retry::Policy::unlimited(Duration::from_millis(5), Duration::from_millis(20)).start();
     loop {
         match attempt() {
-            Err(error) if error.kind() == passing && Instant::now() < deadline => {
-                thread::sleep(Duration::from_millis(20))
-            }
+            Err(error) if error.kind() == passing => thread::sleep(backoff.next_delay_before(deadline).ok_or(error)?),
             outcome => return outcome,
         }
     }

@@ -143,6 +143,12 @@ pub(super) fn parse_reference(text: &str) -> Result<Reference> {
                 .reference()
                 .with_context(|| format!("{plain} names no repository; write REPOSITORY@DIGEST"))
         }
+        // The message repeats the name, so one that holds a password must be refused first.
+        Name::Pool(pooled)
+            if let Err(error) = pooled.split('#').next().unwrap_or_default().parse::<bucket::Location>() =>
+        {
+            Err(error.into())
+        }
         _ => bail!("{text} is not in a registry; `subfloor image tag {text} TAG` copies it into the store"),
     }
 }

@@ -3,9 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Mutex;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use oci::{Digest, Document, Manifest, Reference};
-use remote::{Content, Repository};
+use remote::{Payload, Repository};
 use serde::Serialize;
 use store::{Lease, companion};
 
@@ -81,7 +81,9 @@ fn is_sibling(source: &Reference, target: &Reference) -> bool {
 }
 
 impl Push<'_> {
-    /// Blobs, then companions, then manifests from the innermost out, so that the tag never names half an image.
+    /// Nothing is sent before what it refers to: blobs, manifests, companions, indexes, and last the tag.
+    ///
+    /// So the tag never names half an image, and GitLab, which refuses a manifest whose subject it lacks, takes all.
     fn run(&self, resolved: &Resolved) -> Result<()> {
         let (store, top) = (&self.subfloor.store, resolved.document());
         if let Some(stated) = &self.target.digest {
@@ -89,23 +91,33 @@ impl Push<'_> {
         }
         let contents = self.subfloor.contents(resolved, Reach::Registry)?;
         for entry in &contents.absent {
-            match self.wait(self.repository.manifest(&entry.digest.to_string())) {
-                Err(error) if error.is_not_found() => bail!(
-                    "its index lists {}, which is not here; push one platform alone with `subfloor image push {} {}`",
-                    describe(entry),
-                    resolved.image.manifest.digest().short(),
-                    self.target,
-                ),
-                found => drop(found?),
-            }
+            ensure!(
+                self.wait(self.repository.has_manifest(&entry.digest))?,
+                "its index lists {}, which is not here; push one platform alone with `subfloor image push {} {}`",
+                describe(entry),
+                resolved.image.manifest.digest().short(),
+                self.target,
+            );
         }
         for (manifest, origin) in &contents.manifests {
             self.blobs(manifest, origin)?;
         }
         let manifests = contents.manifests.iter().map(|(manifest, _)| Document::Manifest(manifest.clone()));
-        let documents: Vec<_> = manifests.chain(contents.indexes.iter().cloned().map(Document::Index)).collect();
-        for document in documents.iter().filter(|document| document.digest() != top.digest()) {
-            self.wait(self.repository.put_manifest(&document.digest().to_string(), document))?;
+        let mut documents: Vec<_> = manifests.collect();
+        // An attestation's subject is another manifest of the same index.
+        documents.sort_by_key(|manifest| manifest.subject().is_some());
+        documents.extend(contents.indexes.iter().cloned().map(Document::Index));
+        for document in &documents {
+            let companion = match document {
+                Document::Manifest(manifest) => self.companion_of(manifest)?,
+                Document::Index(_) => None,
+            };
+            if companion.is_some() || document.digest() != top.digest() {
+                self.wait(self.repository.put_manifest(&document.digest().to_string(), document))?;
+            }
+            if let Some(companion) = companion {
+                self.put_companion(document.digest(), companion)?;
+            }
         }
         let name = self.target.tag.clone().unwrap_or_else(|| self.target.target());
         self.wait(self.repository.put_manifest(&name, &top))?;
@@ -130,7 +142,7 @@ impl Push<'_> {
                 sent => sent.map_err(|error| explain_missing_layer(error, manifest, blob)),
             }
         })?;
-        self.companion(manifest)
+        Ok(())
     }
 
     fn blob(&self, manifest: &Manifest, origin: &Origin, blob: &Digest) -> Result<()> {
@@ -148,7 +160,7 @@ impl Push<'_> {
             }
         }
         self.subfloor.import_blob(origin, self.lease, manifest, blob)?;
-        let content = Content::file(self.subfloor.store.open_blob(blob)?)?;
+        let content = Payload::file(self.subfloor.store.open_blob(blob)?)?;
         let (size, label) = (content.size(), format!("{} {}", role_of(manifest, blob), blob.short()));
         let bar = self.subfloor.progress.bytes(&label, Some(size));
         let upload = self.repository.upload(blob, content, move |position| bar.set_position(position));
@@ -158,7 +170,7 @@ impl Push<'_> {
         Ok(())
     }
 
-    fn companion(&self, manifest: &Manifest) -> Result<()> {
+    fn companion_of(&self, manifest: &Manifest) -> Result<Option<Manifest>> {
         let mut sizes = HashMap::new();
         for (_, blob) in manifest.annotated_blobs() {
             let size = match self.subfloor.store.blob_size(&blob) {
@@ -167,15 +179,27 @@ impl Push<'_> {
             };
             sizes.insert(blob, size);
         }
-        let Some(companion) = companion::of(manifest, |blob| sizes[blob]) else { return Ok(()) };
-        let config = &companion.config.digest;
-        if !self.wait(self.repository.has_blob(config))? {
-            self.wait(self.repository.upload(config, companion::CONFIG.to_vec().into(), |_| ()))?;
-        }
-        let tag = companion::tag(manifest.digest());
-        match self.wait(self.repository.put_manifest(&tag, &Document::Manifest(companion))) {
+        Ok(companion::of(manifest, |blob| sizes[blob]))
+    }
+
+    /// A registry that refuses companions still serves the image, so that is only a warning.
+    fn put_companion(&self, image: &Digest, companion: Manifest) -> Result<()> {
+        let put = async {
+            let config = &companion.config.digest;
+            if !self.repository.has_blob(config).await? {
+                self.repository.upload(config, companion::CONFIG.to_vec().into(), |_| ()).await?;
+            }
+            self.repository.put_manifest(&companion::tag(image), &Document::Manifest(companion)).await
+        };
+        match self.wait(put) {
             Err(error) if !error.is_retryable() => {
-                tracing::warn!("the registry's garbage collector may delete the boot blobs, since {error}");
+                tracing::warn!(
+                    "nothing in the registry keeps the kernel and root disk of image {}, since it refused their \
+                     manifest ({error}). Its garbage collector may delete the boot blobs, as GitLab's does after a \
+                     day. Guests that still stream the disk then get I/O errors, and each pull must rebuild it from \
+                     the layers. Turn that collector off, or push to another registry",
+                    image.short(),
+                );
                 Ok(())
             }
             outcome => Ok(outcome?),

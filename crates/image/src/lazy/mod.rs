@@ -61,7 +61,10 @@ impl Images {
     }
 
     pub(crate) fn disk_options(&self) -> Result<disk::Options> {
-        let read_timeout = self.config.lazy_read_timeout.map_or(DEFAULT_READ_TIMEOUT, |timeout| timeout.0);
-        Ok(disk::Options { cache: self.chunk_cache()?, read_timeout })
+        Ok(disk::Options { cache: self.chunk_cache()?, read_timeout: self.lazy_read_timeout() })
+    }
+
+    fn lazy_read_timeout(&self) -> Duration {
+        self.config.lazy_read_timeout.map_or(DEFAULT_READ_TIMEOUT, |timeout| timeout.0)
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use oci::{BlobSource, Descriptor, Digest, Document, Image, Index, Manifest, Platform, Reference};
+use remote::Repository;
 use store::Lease;
 
 use super::{Bundle, Downloads, Files, Name, Origin, Resolved};
@@ -106,10 +107,41 @@ impl Images {
             Some(document) => Ok(document),
             None => fetch(digest.to_string()),
         };
-        let (top, platform) = (fetch(reference.target())?, platform.cloned().unwrap_or_else(Platform::host));
+        let top = match self.held_if_current(&repository, reference, &lease)? {
+            Some(held) => held,
+            None => fetch(reference.target())?,
+        };
+        let platform = platform.cloned().unwrap_or_else(Platform::host);
         let (manifest, indexes) = descend(top, Some(&platform), |_| true, |entry| held_or_fetched(&entry.digest))?;
         let resolved = self.open_with_origins(manifest, indexes, Some(vec![reference.clone()]), lease)?;
         Ok(Resolved { reference: Some(reference.clone()), ..resolved })
+    }
+
+    /// The store's copy of what `reference` names at its registry now. This spares a GET, which may cost quota.
+    fn held_if_current(
+        &self,
+        repository: &Repository,
+        reference: &Reference,
+        lease: &Lease,
+    ) -> Result<Option<Document>> {
+        // A HEAD proves nothing, so a registry may pick only among images that came from this very repository.
+        let is_same_repository =
+            |text: &str| text.parse().is_ok_and(|known: Reference| known.with_tag("") == reference.with_tag(""));
+        let mut candidates = match &reference.digest {
+            Some(pinned) => vec![pinned.clone()],
+            None => {
+                let known = self.store.references()?.into_iter();
+                known.filter_map(|(text, digest)| is_same_repository(&text).then_some(digest)).collect()
+            }
+        };
+        candidates.retain(|digest| self.store.has_blob(digest));
+        if candidates.is_empty() {
+            return Ok(None);
+        }
+        let current = self.runtime().block_on(repository.manifest_digest(&reference.target()))?;
+        let Some(digest) = current.filter(|digest| candidates.contains(digest)) else { return Ok(None) };
+        lease.hold([digest.clone()])?;
+        Ok(self.store.try_document(&digest)?)
     }
 
     fn open_with_origins(

@@ -70,7 +70,7 @@ async fn a_token_expires_in_the_middle_of_a_transfer() {
     let app = fixture.app();
     let download = app.blob(&fixture.digest, 0).await.unwrap();
     fixture.faulty.expire_tokens();
-    assert!(download.bytes(u64::MAX).await.unwrap() == fixture.blob);
+    assert!(read_all(download).await.unwrap() == fixture.blob);
     assert_eq!(fixture.faulty.tokens_issued(), 2);
 
     let weak = Arc::downgrade(&fixture);
@@ -139,7 +139,7 @@ async fn signed_urls_are_remembered_renewed_and_sent_no_authorization() {
     let fixture = Fixture::start();
     fixture.faulty.require_tokens(Tokens::default());
     fixture.faulty.sign_urls();
-    let app = fixture.app().with_attempts(1);
+    let app = fixture.app_with(trying(1));
     assert_eq!(app.blob_size(&fixture.digest).await.unwrap(), Some(300_000));
     assert!(app.has_blob(&fixture.digest).await.unwrap());
     assert_eq!(app.blob_size(&Digest::of(b"absent")).await.unwrap(), None);
@@ -153,9 +153,9 @@ async fn signed_urls_are_remembered_renewed_and_sent_no_authorization() {
         fixture.faulty.expire_urls();
     }
     fixture.faulty.inject(Fault::CutBody(1000), 1, |request| request.path.ends_with("s1gnature2"));
-    let download = app.with_attempts(2).blob(&fixture.digest, 0).await.unwrap();
+    let download = fixture.app_with(trying(2)).blob(&fixture.digest, 0).await.unwrap();
     fixture.faulty.expire_urls();
-    assert!(download.bytes(u64::MAX).await.unwrap() == fixture.blob && fixture.faulty.faults_are_spent());
+    assert!(read_all(download).await.unwrap() == fixture.blob && fixture.faulty.faults_are_spent());
     let is_wrong = |request: &Request| request.method != "GET" || request.headers.get("authorization").is_some();
     assert_eq!(fixture.faulty.count(|request| request.path.starts_with("/signed") && is_wrong(request)), 0);
 }

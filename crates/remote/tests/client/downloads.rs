@@ -1,3 +1,4 @@
+use subfloor_remote::Failover;
 use testkit::Fault;
 use testkit::http::Request;
 
@@ -35,9 +36,10 @@ fn wrong_ranges() -> Vec<(Fault, bool)> {
 async fn a_download_resumes_for_as_long_as_it_advances() {
     let fixture = Fixture::start();
     fixture.faulty.inject(Fault::CutBody(20_000), ALWAYS, Request::reads_blob);
-    let client = Client::new(Options { attempts: 2, ..options() });
-    fixture.download(&client.repository(&fixture.faulty.reference("app").parse().unwrap())).await.unwrap();
-    assert_eq!((client.counters().requests, client.counters().bytes_received), (15, 300_000));
+    fixture.download(&fixture.app_with(trying(2))).await.unwrap();
+    let ranges = fixture.faulty.requests().into_iter().map(|request| request.headers.get("range").map(String::from));
+    let expected = (0..15).map(|number| (number > 0).then(|| format!("bytes={}-", number * 20_000)));
+    assert!(ranges.eq(expected), "no byte is fetched twice");
 
     fixture.faulty.heal();
     fixture.faulty.inject(Fault::CutBody(0), ALWAYS, Request::reads_blob);
@@ -51,7 +53,7 @@ async fn a_download_starts_anywhere_within_the_blob() {
     for from in [1, 299_999, 300_000] {
         let download = app.blob(&fixture.digest, from as u64).await.unwrap();
         assert_eq!(download.size(), Some(300_000));
-        assert!(download.bytes(u64::MAX).await.unwrap() == fixture.blob[from..]);
+        assert!(read_all(download).await.unwrap() == fixture.blob[from..]);
     }
     assert_says(&app.blob(&fixture.digest, 300_001).await.err().unwrap(), "only 300000 bytes");
     assert_says(&app.range(&fixture.digest, 299_999, 2).await.err().unwrap(), "only 300000 bytes");
@@ -60,7 +62,7 @@ async fn a_download_starts_anywhere_within_the_blob() {
 
     let empty = fixture.registry.put_blob("app", b"");
     assert_eq!(app.blob_size(&empty).await.unwrap(), Some(0));
-    assert!(app.blob_bytes(&empty, 0).await.unwrap().is_empty());
+    assert!(read_all(app.blob(&empty, 0).await.unwrap()).await.unwrap().is_empty());
     let error = app.blob(&Digest::of(b"absent"), 0).await.err().unwrap();
     assert!(error.is_not_found() && !error.is_retryable(), "{error}");
 }
@@ -72,11 +74,11 @@ async fn a_wrong_answer_to_a_range_never_gives_wrong_bytes() {
         fixture.faulty.heal();
         fixture.faulty.inject(Fault::CutBody(1000), 1, Request::reads_blob);
         fixture.faulty.inject(fault, ALWAYS, has_range);
-        let app = fixture.app().with_attempts(2);
+        let app = fixture.app_with(trying(2));
         fixture.download(&app).await.unwrap();
         match app.range(&fixture.digest, 5000, 70_000).await.unwrap() {
-            Ranged::Part(part) => assert!(is_usable && part.bytes(70_000).await.unwrap() == fixture.blob[5000..75_000]),
-            Ranged::Ignored(whole) => assert!(!is_usable && whole.bytes(u64::MAX).await.unwrap() == fixture.blob),
+            Ranged::Part(part) => assert!(is_usable && read_all(part).await.unwrap() == fixture.blob[5000..75_000]),
+            Ranged::Ignored(whole) => assert!(!is_usable && read_all(whole).await.unwrap() == fixture.blob),
         }
     }
 }
@@ -86,17 +88,26 @@ async fn an_ignored_range_costs_one_request() {
     let fixture = Fixture::start();
     fixture.faulty.inject(Fault::IgnoreRange, ALWAYS, has_range);
     let Ranged::Ignored(whole) = fixture.app().range(&fixture.digest, 10, 10).await.unwrap() else { panic!() };
-    assert!(whole.bytes(u64::MAX).await.unwrap() == fixture.blob);
+    assert!(read_all(whole).await.unwrap() == fixture.blob);
     assert_eq!(fixture.faulty.requests().len(), 1);
 }
 
 #[tokio::test]
-async fn a_small_blob_is_checked_and_bounded() {
+async fn a_failover_leaves_a_repository_that_is_silent_or_asks_for_a_pause() {
     let fixture = Fixture::start();
-    let app = fixture.app();
-    assert_says(&app.blob_bytes(&fixture.digest, 1000).await.unwrap_err(), "larger than the limit of 1000");
-    fixture.faulty.inject(Fault::FlipByte(77), 1, Request::reads_blob);
-    assert!(app.blob_bytes(&fixture.digest, 300_000).await.unwrap() == fixture.blob);
-    fixture.faulty.inject(Fault::FlipByte(77), ALWAYS, Request::reads_blob);
-    assert_says(&app.blob_bytes(&fixture.digest, 300_000).await.unwrap_err(), "digest mismatch");
+    let second = FaultyRegistry::before(fixture.registry.host());
+    let repositories = [fixture.app(), repository(options(), &second.reference("app"))];
+    let failover = Failover::new(repositories, Duration::from_secs(300)).unwrap();
+    let read = || failover.range(&fixture.digest, 0, 10);
+
+    fixture.faulty.inject(Fault::Stall, ALWAYS, |_| true);
+    assert!(tokio::time::timeout(Duration::from_millis(100), read()).await.is_err());
+    assert!(read().await.is_ok());
+
+    second.inject(Fault::RetryAfter(u64::MAX), 1, |_| true);
+    assert_says(&read().await.err().unwrap(), "429");
+    fixture.faulty.heal();
+    fixture.faulty.inject(Fault::Status(503), 1, |_| true);
+    assert_says(&read().await.err().unwrap(), "503");
+    assert!(read().await.is_ok());
 }

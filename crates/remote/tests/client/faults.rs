@@ -57,7 +57,7 @@ async fn every_kind_of_request_may_stall() {
     fixture.faulty.inject(Fault::StallBody(10), 1, |request| {
         request.path.starts_with("/signed") && request.headers.get("range").is_none()
     });
-    let impatient = Options { stall_timeout: Duration::from_millis(500), attempts: 100, ..options() };
+    let impatient = Options { stall_timeout: Duration::from_millis(500), ..trying(100) };
     push_and_pull(&fixture, impatient, 1).await.unwrap();
     assert!(fixture.faulty.faults_are_spent());
 }
@@ -77,15 +77,13 @@ async fn retry_after_is_obeyed_unless_it_is_too_long_to_wait_for() {
 }
 
 #[tokio::test]
-async fn retries_are_bounded_and_counted() {
+async fn retries_are_bounded() {
     let mut fixture = Fixture::start();
-    let client = Client::new(options());
-    let app = client.repository(&fixture.faulty.reference("app").parse().unwrap());
+    let app = fixture.app();
     fixture.download(&app).await.unwrap();
     fixture.faulty.inject(Fault::Status(500), ALWAYS, |_| true);
     assert!(fixture.download(&app).await.unwrap_err().is_retryable());
-    let counters = client.counters();
-    assert_eq!((counters.requests, counters.retries, counters.bytes_received), (7, 5, 300_000));
+    assert_eq!(fixture.faulty.requests().len(), 1 + 6);
 
     let direct = repository(options(), &fixture.registry.reference("app"));
     fixture.registry.stop();

@@ -10,7 +10,8 @@ mod uploads;
 use std::time::Duration;
 
 use oci::{Descriptor, Digest, Document, Manifest, ManifestFields, media_type};
-use subfloor_remote::{Client, Error, Options, Ranged, Repository};
+use retry::Policy;
+use subfloor_remote::{BlobStream, Client, Error, Options, Ranged, Repository};
 use testkit::{DockerRegistry, FaultyRegistry, noise};
 
 const ALWAYS: usize = FaultyRegistry::ALWAYS;
@@ -40,7 +41,7 @@ impl Fixture {
     }
 
     async fn download(&self, repository: &Repository) -> Result<(), Error> {
-        assert!(repository.blob(&self.digest, 0).await?.bytes(u64::MAX).await? == self.blob);
+        assert!(read_all(repository.blob(&self.digest, 0).await?).await? == self.blob);
         Ok(())
     }
 
@@ -48,7 +49,7 @@ impl Fixture {
         let Ranged::Part(part) = repository.range(&self.digest, offset as u64, length as u64).await.unwrap() else {
             panic!("the range was ignored");
         };
-        assert!(part.bytes(u64::MAX).await.unwrap() == self.blob[offset..offset + length]);
+        assert!(read_all(part).await.unwrap() == self.blob[offset..offset + length]);
     }
 
     /// A manifest that the registry takes in `app`.
@@ -69,7 +70,20 @@ impl Fixture {
 }
 
 fn options() -> Options {
-    Options { backoff: Duration::from_millis(1), stall_timeout: Duration::from_secs(120), ..Options::default() }
+    trying(Policy::NETWORK.attempts)
+}
+
+fn trying(attempts: u32) -> Options {
+    let retry = Policy { first_delay: Duration::from_millis(1), attempts, ..Policy::NETWORK };
+    Options { retry, stall_timeout: Duration::from_secs(120), ..Options::default() }
+}
+
+async fn read_all(mut stream: BlobStream) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::new();
+    while let Some(chunk) = stream.chunk().await? {
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
 }
 
 fn repository(options: Options, reference: &str) -> Repository {

@@ -1,28 +1,7 @@
-use oci::{Index, IndexFields};
 use testkit::Fault;
 use testkit::http::Response;
 
 use super::*;
-
-#[tokio::test]
-async fn a_platform_is_found_past_attestations_with_or_without_its_variant() {
-    let fixture = Fixture::start();
-    let app = fixture.app();
-    for (offered, wanted) in [("linux/arm64/v8", "linux/arm64"), ("linux/arm64", "linux/arm64/v8")] {
-        let mut entries = Vec::new();
-        for platform in ["unknown/unknown", "linux/amd64", offered] {
-            let manifest = fixture.manifest(platform);
-            app.put_manifest(&manifest.digest().to_string(), &manifest).await.unwrap();
-            entries.push(Descriptor { platform: Some(platform.parse().unwrap()), ..manifest.descriptor() });
-        }
-        let index = Document::Index(Index::new(IndexFields::new(entries)));
-        app.put_manifest("all", &index).await.unwrap();
-        let (manifest, found) = app.image_manifest("all", &wanted.parse().unwrap()).await.unwrap();
-        assert_eq!((manifest.annotations["note"].as_str(), found.unwrap().bytes()), (offered, index.bytes()));
-    }
-    let error = app.image_manifest("all", &"linux/riscv64".parse().unwrap()).await.unwrap_err();
-    assert_says(&error, "there is only: linux/amd64, linux/arm64");
-}
 
 #[tokio::test]
 async fn a_manifest_is_checked_and_bounded() {

@@ -43,7 +43,8 @@ async fn tls_is_tunnelled_through_a_proxy() {
     let trust = RegistryOptions { ca_file: Some(registry.ca_file()), ..RegistryOptions::default() };
     let options =
         with_registry("registry.invalid", trust, Options { auth_files: vec![registry.auth_file()], ..through(&proxy) });
-    assert_eq!(repository(options, "registry.invalid/app").blob_bytes(&digest, 3).await.unwrap(), "abc");
+    let blob = repository(options, "registry.invalid/app").blob(&digest, 0).await.unwrap();
+    assert_eq!(read_all(blob).await.unwrap(), b"abc");
     let tunnel = &proxy.requests()[0];
     assert_eq!((&*tunnel.method, &*tunnel.path), ("CONNECT", "registry.invalid:443"));
     assert_eq!(tunnel.headers.get("proxy-authorization").unwrap(), format!("Basic {}", Secrets::ENCODED));

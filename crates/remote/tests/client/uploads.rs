@@ -2,7 +2,7 @@ use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
-use subfloor_remote::Content;
+use subfloor_remote::Payload;
 use testkit::http::{Request, Response};
 use testkit::{Fault, Tokens};
 
@@ -27,7 +27,7 @@ async fn a_file_goes_up_in_two_requests() {
     let (app, digest, reached) = (fixture.app(), Digest::of(&bytes), Arc::new(AtomicU64::new(0)));
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(&bytes).unwrap();
-    let (content, progress) = (Content::file(file.try_clone().unwrap()).unwrap(), reached.clone());
+    let (content, progress) = (Payload::file(file.try_clone().unwrap()).unwrap(), reached.clone());
     app.upload(&digest, content.clone(), move |position| progress.store(position, Ordering::SeqCst)).await.unwrap();
     assert_eq!((fixture.faulty.requests().len(), reached.load(Ordering::SeqCst)), (2, LARGE as u64));
     assert!(app.has_blob(&digest).await.unwrap());

@@ -3,8 +3,8 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use oci::{Digest, Manifest, annotation};
-use testkit::http::Request;
+use oci::{Descriptor, Digest, Document, Index, IndexFields, Manifest, annotation};
+use testkit::http::{Request, Response};
 use testkit::{Cli, DockerRegistry, Entry, Fault, FaultyRegistry, ImageSpec, Layer, Layout, fails, noise, run, tar};
 
 use crate::support::*;
@@ -191,7 +191,95 @@ fn a_registry_that_refuses_the_companion_still_gets_the_image() {
     proxy.inject(Fault::Status(400), 1, |request| request.method == "PUT" && request.path.ends_with(".boot"));
     let warning = notes(&cli(), &["image", "push", &docker(&proxy.reference("app:1")), &proxy.reference("copy:1")]);
     assert!(warning.contains("garbage collector may delete the boot blobs"), "{warning}");
+    assert!(warning.contains("kernel and root disk") && warning.contains("get I/O errors"), "{warning}");
     assert_eq!(remote_digest(&proxy.reference("copy:1")), *manifest.digest());
+}
+
+#[test]
+fn the_companion_follows_its_image_and_comes_before_the_tag() {
+    let (registry, mut layout) = (DockerRegistry::start(), Layout::default());
+    let manifest = add_bootable(&mut layout, "single", 1);
+    let index = Index::new(IndexFields::new(vec![Descriptor {
+        platform: Some(oci::Platform::host()),
+        ..manifest.descriptor()
+    }]));
+    layout.put_blob(index.bytes());
+    layout.tag("multi", index.descriptor());
+    // As GitLab does, refuses a manifest whose subject is not there yet.
+    let gitlab = Fault::custom(|request, forward| {
+        let repository = request.path.rsplit_once('/').unwrap().0;
+        let is_missing = |subject: &Descriptor| {
+            let ask = Request::new("HEAD", &format!("{repository}/{}", subject.digest));
+            forward(ask.header("accept", &subject.media_type)).status != 200
+        };
+        match Document::parse(&request.body).unwrap().subject().is_some_and(is_missing) {
+            true => Response::new(400).body(r#"{"errors":[{"code":"MANIFEST_BLOB_UNKNOWN"}]}"#),
+            false => forward(request),
+        }
+    });
+    let is_put = |request: &Request| request.method == "PUT" && request.path.contains("/manifests/");
+    for name in ["single", "multi"] {
+        let proxy = FaultyRegistry::before(registry.host());
+        proxy.inject(gitlab.clone(), FaultyRegistry::ALWAYS, is_put);
+        let news = notes(&cli(), &["image", "push", &layout.source(name), &proxy.reference(&format!("{name}:1"))]);
+        assert!(!news.contains("garbage collector"), "{news}");
+        let puts: Vec<_> = proxy.requests().into_iter().filter(is_put).map(|request| request.path).collect();
+        let targets: Vec<_> = puts.iter().map(|path| path.rsplit('/').next().unwrap()).collect();
+        let (digest, hex) = (manifest.digest().to_string(), manifest.digest().hex());
+        assert_eq!(targets, [digest, format!("sha256-{hex}.boot"), format!("sha256-{hex}"), "1".to_owned()]);
+    }
+}
+
+#[test]
+fn a_held_image_is_asked_for_by_head() {
+    let (registry, proxy, manifest) = serve_bootable();
+    let (cli, mut layout) = (cli(), Layout::default());
+    let pull = |name: &str| {
+        proxy.forget_requests();
+        let digest = cli.json(&["image", "pull", &proxy.reference(name)])["digest"].as_str().unwrap().to_owned();
+        let count = |method| proxy.count(|request| request.method == method && request.path.contains("/manifests/"));
+        (digest.parse::<Digest>().unwrap(), count("HEAD"), count("GET"))
+    };
+    let first = manifest.digest().clone();
+    assert_eq!(pull("app:1"), (first.clone(), 0, 1));
+    assert_eq!(pull("app:1"), (first.clone(), 1, 0));
+    assert_eq!(pull(&format!("app@{first}")), (first.clone(), 1, 0));
+    proxy.inject(Fault::Status(405), 1, |request| request.method == "HEAD");
+    assert_eq!(pull("app:1"), (first.clone(), 1, 1));
+
+    let (index, _) = add_index(&mut layout, "moved");
+    for name in ["app:1", "other:1"] {
+        crate::support::cli().ok(&["image", "push", &layout.source("moved"), &registry.reference(name)]);
+    }
+    assert_eq!(pull("app:1"), (index.digest().clone(), 1, 2));
+    assert_eq!(pull("app:1"), (index.digest().clone(), 1, 0));
+
+    // Naming the digest of an image from elsewhere does not make it this repository's.
+    pull("other:1");
+    let claim = Fault::custom(move |request, forward| forward(request).header("docker-content-digest", &first));
+    proxy.inject(claim, 1, |request| request.method == "HEAD");
+    assert_eq!(pull("other:1"), (index.digest().clone(), 1, 1));
+}
+
+#[test]
+fn a_platform_is_found_past_attestations_with_or_without_its_variant() {
+    let (registry, mut layout) = (DockerRegistry::start(), Layout::default());
+    let reference = registry.reference("all");
+    for (offered, wanted) in [("linux/arm64/v8", "linux/arm64"), ("linux/arm64", "linux/arm64/v8")] {
+        let entries = ["unknown/unknown", "linux/amd64", offered].map(|platform| {
+            let (platform, mut image): (oci::Platform, _) = (platform.parse().unwrap(), tiny(1));
+            image.config["architecture"] = platform.architecture.clone().into();
+            Descriptor { platform: Some(platform), ..layout.add("all", &image).descriptor() }
+        });
+        let index = Index::new(IndexFields::new(entries.to_vec()));
+        layout.put_blob(index.bytes());
+        layout.tag("all", index.descriptor());
+        cli().ok(&["image", "push", &layout.source("all"), &reference]);
+        let pulled = cli().json(&["image", "pull", &reference, "--platform", wanted]);
+        assert_eq!(pulled["digest"], entries[2].digest.to_string());
+    }
+    let error = cli().fails(&["image", "pull", &reference, "--platform", "linux/riscv64"]);
+    assert!(error.contains("there is only: linux/amd64, linux/arm64"), "{error}");
 }
 
 #[test]

@@ -108,3 +108,15 @@ fn a_disk_without_an_index_is_streamed_only_by_consent_and_checked_when_full() {
     assert!(fs::read(&served.path).unwrap() == site.disk(&image));
     wait_until("the disk is in the store", || blob_path(&reader, &image.blob(EROFS)).exists());
 }
+
+#[test]
+fn a_long_retry_after_does_not_outlast_a_read() {
+    let (site, reader) = (Site::start(), cli());
+    let image = site.publish("app", &[1], &["--chunked"]);
+    reader.set_config("lazy_read_timeout: 20s");
+    let served = Served::lazily(&reader, &image);
+    site.proxy.inject(Fault::RetryAfter(3600), 1, image.asks_for(CHUNKED));
+    assert!(fs::read(&served.path).unwrap() == site.disk(&image));
+    assert!(site.proxy.faults_are_spent());
+    assert_eq!(served.stop().0["failed_reads"], 0);
+}

@@ -75,3 +75,29 @@ fn bad_input_is_named_and_publishes_nothing() {
     }
     assert_eq!(cli.json(&["pool", "ls", "--url", "pool"])["images"], serde_json::json!([]));
 }
+
+#[test]
+fn a_password_in_an_endpoint_is_refused_and_never_shown() {
+    let (cli, mut layout) = (cli(), Layout::default());
+    layout.add("app", &ImageSpec::new(vec![layer("a", 10)]));
+    let url = "s3://bucket/pool?endpoint=http://user:hunter2@127.0.0.1:1";
+    let image = format!("pool:{url}#app");
+    for arguments in [
+        &["pool", "--url", url, "ls"][..],
+        &["pool", "--url", url, "publish", &layout.source("app"), "app"],
+        &["pool", "--url", "other", "publish", &image, "app"],
+        &["run", "--net", "none", &image],
+        &["create", "--net", "none", "--image", &image, "name"],
+        &["disk", "serve", &image, "--nbd", "nbd"],
+        &["image", "pull", &image],
+        &["image", "tag", &image, "app"],
+        &["image", "inspect", &image],
+        &["image", "save", &image, "-o", "app.tar"],
+        &["image", "export", &image, "-o", "disk"],
+        &["image", "build", "--from", &image, "-t", "app"],
+        &["image", "push", &image, "127.0.0.1:1/app"],
+    ] {
+        let message = cli.fails(arguments);
+        assert!(message.contains("keys belong in the environment") && !message.contains("hunter2"), "{message}");
+    }
+}

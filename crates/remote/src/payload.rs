@@ -12,7 +12,7 @@ const PIECE: u64 = 256 << 10;
 
 /// Bytes to upload, which can be read again after a failure.
 #[derive(Clone)]
-pub struct Content {
+pub struct Payload {
     source: Source,
     range: Range<u64>,
     progress: Option<Arc<dyn Fn(u64) + Send + Sync>>,
@@ -24,7 +24,7 @@ enum Source {
     File(Arc<File>),
 }
 
-impl Content {
+impl Payload {
     pub fn file(file: File) -> io::Result<Self> {
         Ok(Self { range: 0..file.metadata()?.len(), source: Source::File(Arc::new(file)), progress: None })
     }
@@ -33,8 +33,8 @@ impl Content {
         self.range.end - self.range.start
     }
 
-    /// The part at `range`, counted from this content's start.
-    pub fn slice(&self, range: Range<u64>) -> Self {
+    /// The part at `range`, counted from this payload's start.
+    pub(crate) fn slice(&self, range: Range<u64>) -> Self {
         Self { range: self.range.start + range.start..self.range.start + range.end, ..self.clone() }
     }
 
@@ -74,13 +74,13 @@ impl Source {
     }
 }
 
-impl From<Bytes> for Content {
+impl From<Bytes> for Payload {
     fn from(bytes: Bytes) -> Self {
         Self { range: 0..bytes.len() as u64, source: Source::Memory(bytes), progress: None }
     }
 }
 
-impl From<Vec<u8>> for Content {
+impl From<Vec<u8>> for Payload {
     fn from(bytes: Vec<u8>) -> Self {
         Bytes::from(bytes).into()
     }

@@ -1,20 +1,22 @@
-use bytes::{Bytes, BytesMut};
+//! The one resumable download: a blob, or a range of it, that carries on from wherever it broke off.
+
+use bytes::Bytes;
 use oci::Digest;
 use reqwest::{Method, StatusCode, header};
 
-use crate::retry::Retry;
+use crate::retrying::Retry;
 use crate::transport::{Request, Response};
 use crate::{Error, Repository};
 
 /// The answer to a request for a range.
 pub enum Ranged {
-    Part(Download),
+    Part(BlobStream),
     /// The registry serves no ranges, or wrong ones. This is the whole blob, from its first byte.
-    Ignored(Download),
+    Ignored(BlobStream),
 }
 
 /// The bytes of a blob, in order. It resumes by itself after a failure.
-pub struct Download {
+pub struct BlobStream {
     repository: Repository,
     digest: Digest,
     retry: Retry,
@@ -53,14 +55,14 @@ impl Span {
     }
 }
 
-impl Download {
+impl BlobStream {
     pub(crate) async fn start(
         repository: &Repository,
         digest: &Digest,
         from: u64,
         end: Option<u64>,
     ) -> Result<Self, Error> {
-        let mut download = Self {
+        let mut stream = Self {
             repository: repository.clone(),
             digest: digest.clone(),
             retry: repository.retry(),
@@ -70,13 +72,13 @@ impl Download {
             ranges_work: true,
             body: None,
         };
-        while !download.is_done() {
-            match download.open().await {
+        while !stream.is_done() {
+            match stream.open().await {
                 Ok(()) => break,
-                Err(error) => download.retry.after(error).await?,
+                Err(error) => stream.retry.after(error).await?,
             }
         }
-        Ok(download)
+        Ok(stream)
     }
 
     /// The size of the whole blob, if the registry states it.
@@ -102,18 +104,7 @@ impl Download {
         Ok(None)
     }
 
-    /// All that is left, which may be at most `limit` bytes.
-    pub async fn bytes(mut self, limit: u64) -> Result<Bytes, Error> {
-        let mut bytes = BytesMut::new();
-        while let Some(chunk) = self.chunk().await? {
-            if (bytes.len() + chunk.len()) as u64 > limit {
-                return Err(oci::Error::TooLarge { what: "blob", limit }.into());
-            }
-            bytes.extend_from_slice(&chunk);
-        }
-        Ok(bytes.freeze())
-    }
-
+    /// The offset after the last byte to hand out, once that is known.
     fn stop(&self) -> Option<u64> {
         self.end.or(self.size)
     }
@@ -122,7 +113,7 @@ impl Download {
         self.stop() == Some(self.position)
     }
 
-    /// Takes one step, which may give no bytes.
+    /// Opens a response, or reads once from the open one. Bytes that were handed out before are dropped.
     async fn advance(&mut self) -> Result<Option<Bytes>, Error> {
         let stop = self.stop().unwrap_or(u64::MAX);
         let Some(body) = &mut self.body else { return self.open().await.map(|()| None) };
@@ -146,6 +137,7 @@ impl Download {
         Ok(Some(wanted).filter(|wanted| !wanted.is_empty()))
     }
 
+    /// Asks for the bytes from `position` on. If the answer to a range is unusable, asks for the whole blob instead.
     async fn open(&mut self) -> Result<(), Error> {
         loop {
             let asks_range = self.ranges_work && (self.position > 0 || self.end.is_some());
@@ -165,6 +157,7 @@ impl Download {
                         response.protocol_error(format!("only {size} bytes of blob {}, not {needed}", self.digest))
                     );
                 }
+                // A part of the blob, sent as if it were the whole.
                 (_, Some(size)) if size < needed => {}
                 (_, Some(size)) if size == self.position => {
                     self.size = Some(size);
@@ -197,12 +190,12 @@ fn last_byte(response: &Response) -> Option<u64> {
     response.header("content-range")?.split_once('-')?.1.split_once('/')?.0.parse().ok()
 }
 
-impl From<Download> for Ranged {
-    fn from(download: Download) -> Self {
-        if download.ranges_work {
-            Self::Part(download)
+impl From<BlobStream> for Ranged {
+    fn from(stream: BlobStream) -> Self {
+        if stream.ranges_work {
+            Self::Part(stream)
         } else {
-            Self::Ignored(Download { position: 0, end: None, ..download })
+            Self::Ignored(BlobStream { position: 0, end: None, ..stream })
         }
     }
 }
