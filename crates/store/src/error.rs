@@ -18,6 +18,14 @@ pub enum Error {
         crate::tag_from(name)
     )]
     BadTag { name: String },
+    #[error(
+        "nothing was deleted: {dir} {fault}, and may hold instances or snapshots; mount it or put it back, or if they \
+         are gone for good run `subfloor system forget {dir}`",
+        dir = directory.display()
+    )]
+    Unavailable { directory: PathBuf, fault: &'static str },
+    #[error("this store has no record of the directory {}", .0.display())]
+    NotRecorded(PathBuf),
     #[error("blob {0} is not in the store")]
     Missing(Digest),
     #[error("cannot read blob {digest} from its source")]

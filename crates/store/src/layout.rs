@@ -8,6 +8,7 @@ use std::sync::Arc;
 use files::{At, Lock};
 use serde::{Deserialize, Serialize};
 
+use crate::marks::Marks;
 use crate::{Error, json};
 
 const LAYOUT_VERSION: &str = "1.0.0";
@@ -52,6 +53,15 @@ pub(crate) struct Settings {
     pub instance_dirs: BTreeSet<PathBuf>,
     #[serde(default)]
     pub snapshot_dirs: BTreeSet<PathBuf>,
+    /// Release 0.1.0 wrote none.
+    #[serde(default)]
+    pub marks: Option<Marks>,
+}
+
+impl Settings {
+    pub fn directories(&self) -> impl Iterator<Item = PathBuf> {
+        self.instance_dirs.iter().chain(&self.snapshot_dirs).cloned()
+    }
 }
 
 impl Store {
@@ -76,6 +86,7 @@ impl Store {
         if !has_marker || !store.scratch_dir().is_dir() || store.with_places(settings.clone(), places) != settings {
             store.prepare(places)?;
         }
+        store.mark_if_used(&settings, [store.0.instances.clone(), store.0.snapshots.clone()]);
         Ok(store)
     }
 
@@ -117,11 +128,22 @@ impl Store {
 
     pub(crate) fn settings(&self) -> Result<Settings, Error> {
         let path = self.own("store.json");
-        let settings: Settings = json::read(&path)?.unwrap_or_default();
+        let mut settings: Settings = json::read(&path)?.unwrap_or_default();
         if settings.version > VERSION {
             return Err(Error::NewerVersion { path, found: settings.version.to_string(), known: VERSION.to_string() });
         }
+        if settings.marks.is_none() {
+            settings.marks = Some(self.presumed_marks(&settings));
+        }
         Ok(settings)
+    }
+
+    pub(crate) fn edit_settings(&self, edit: impl FnOnce(&mut Settings) -> Result<(), Error>) -> Result<(), Error> {
+        let _turn = Lock::wait_transient(&self.own("store.lock"))?;
+        let before = self.settings()?;
+        let mut settings = before.clone();
+        edit(&mut settings)?;
+        if settings == before { Ok(()) } else { self.write_json(&self.own("store.json"), &settings) }
     }
 
     fn with_places(&self, mut settings: Settings, places: &Places) -> Settings {

@@ -13,6 +13,7 @@ mod index;
 mod json;
 mod layout;
 mod lease;
+mod marks;
 mod names;
 mod pins;
 mod prune;

@@ -74,6 +74,12 @@ impl Store {
     }
 }
 
+/// Whether `directory` holds an instance or a snapshot, readable or not.
+pub(crate) fn any_in(directory: &Path) -> bool {
+    let is_one = |home: &PathBuf| home.join("metadata.json").exists() || home.join("snapshot.json").exists();
+    files::list(directory).is_ok_and(|homes| homes.iter().any(is_one))
+}
+
 fn read_marker(path: &Path) -> Result<Option<Digest>, Error> {
     if files::age(path)?.is_none_or(|age| age > MARKER_LIFE) {
         return Ok(None);

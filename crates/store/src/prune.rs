@@ -49,6 +49,10 @@ struct Plan {
 
 impl Store {
     pub fn prune(&self, options: &PruneOptions) -> Result<Pruned, Error> {
+        if !options.dry_run {
+            let settings = self.settings()?;
+            self.mark_if_used(&settings, settings.directories());
+        }
         let mut walk = self.walk();
         // Only fills the walk's cache: without the lock, a failure may be a race with another prune.
         let _ = self.plan(options, &mut walk);
@@ -71,6 +75,7 @@ impl Store {
         // Leases first: one ends only after a name or a pin has taken its place.
         let leased = self.leased()?;
         let pins = self.pins()?;
+        self.check_marks()?;
         let mut kept_tags = BTreeMap::new();
         let mut live = Reached::default();
         for name in self.tag_names()? {

@@ -1,6 +1,8 @@
 //! What crashes, failed boots and removed images leave behind. An instance or a snapshot is never among it.
+//!
+//! The directories of instances, uppers and snapshots may be shared with other stores and programs. So a thing in
+//! them goes only if its name or a note proves it ours, and a free lock proves it abandoned.
 
-use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -10,12 +12,11 @@ use serde::Serialize;
 use store::Store;
 
 use crate::area::Area;
-use crate::instance::{Claim, METADATA, usual_upper};
-use crate::snapshot::Snapshot;
+use crate::instance::{Claim, METADATA, check_name, is_temporary, usual_upper};
 use crate::workdir::TEMPORARY;
 use crate::{Usage, workdir};
 
-/// What is younger may be a command at work that takes none of our locks, such as Shed's.
+/// Release 0.1.0 does not lock its unfinished files, so a younger one may still be written.
 const GRACE: Duration = Duration::from_secs(3600);
 
 #[derive(Debug, thiserror::Error)]
@@ -46,36 +47,34 @@ struct Sweep {
 
 impl Sweep {
     fn remove(&mut self, kind: &'static str, path: &Path) -> Result<(), FileError> {
-        self.found.push(Leftover { kind, path: path.into(), physical_bytes: Usage::of(path).physical_bytes });
+        self.list(kind, path);
         if self.dry_run { Ok(()) } else { files::remove_all(path) }
     }
 
+    fn list(&mut self, kind: &'static str, path: &Path) {
+        self.found.push(Leftover { kind, path: path.into(), physical_bytes: Usage::of(path).physical_bytes });
+    }
+
     fn remove_old_temporaries(&mut self, directory: &Path) -> Result<(), FileError> {
-        let is_old_temporary = |path: &&PathBuf| {
-            (files::is_temporary(path) || files::name(path).starts_with(TEMPORARY)) && is_older(path, GRACE)
-        };
+        let is_old_temporary = |path: &&PathBuf| is_temporary(path) && is_older(path, GRACE);
         files::list(directory)?.iter().filter(is_old_temporary).try_for_each(|path| self.remove("temporary", path))
     }
 }
 
 fn is_older(path: &Path, age: Duration) -> bool {
-    let modified = fs::symlink_metadata(path).and_then(|metadata| metadata.modified());
-    modified.is_ok_and(|time| time.elapsed().unwrap_or_default() >= age)
+    matches!(files::age(path), Ok(Some(found)) if found >= age)
 }
 
 /// Removes the leftovers, and the logs of failed boots that are older than `log_age`.
 pub fn prune(store: &Store, log_age: Duration, dry_run: bool) -> Result<Vec<Leftover>, Error> {
     let mut sweep = Sweep { dry_run, found: Vec::new() };
+    // Whatever stops `image prune` stops this too: the chunk cache, which is pruned next, serves pinned images.
+    store.pins()?;
+    store.check_marks()?;
     prune_instances(store, &mut sweep)?;
     for (parent, prefix) in [(Area::Running.path(store), ""), (store.snapshots_dir().to_owned(), TEMPORARY)] {
         for abandoned in workdir::abandoned(&parent, prefix)? {
             sweep.remove("temporary", abandoned.path())?;
-        }
-    }
-    for path in files::list(store.snapshots_dir())? {
-        let is_named = path.is_dir() && !files::name(&path).starts_with('.');
-        if is_named && !Snapshot::is_in(&path) && is_older(&path, GRACE) {
-            sweep.remove("snapshot_directory", &path)?;
         }
     }
     for path in files::list(&Area::Logs.path(store))?.iter().filter(|path| is_older(path, log_age)) {
@@ -92,33 +91,48 @@ pub fn prune(store: &Store, log_age: Duration, dry_run: bool) -> Result<Vec<Left
     Ok(sweep.found)
 }
 
-fn prune_instances(store: &Store, sweep: &mut Sweep) -> Result<(), Error> {
-    // Pins come from every directory that any config has named, and an unreadable one stops the prune.
-    let pins = store.pins()?.into_iter().filter(|pin| pin.kind != store::PinKind::Snapshot);
-    let pinned: HashSet<_> = pins.map(|pin| pin.name).collect();
-    let directories = [store.instances_dir(), store.uppers_dir()].map(files::list);
-    let mut names = Vec::new();
-    for paths in directories {
-        names.extend(paths?.iter().filter(|path| path.is_dir()).map(|path| files::name(path)));
-    }
-    names.sort();
-    names.dedup();
-    for name in names {
+fn prune_instances(store: &Store, sweep: &mut Sweep) -> Result<(), FileError> {
+    let names = files::list(store.uppers_dir())?.into_iter().map(|path| files::name(&path));
+    for name in names.filter(|name| check_name(name).is_ok()) {
         let (home, upper) = (store.instances_dir().join(&name), usual_upper(store, &name));
-        let is_orphan = || !pinned.contains(&name) && fs::symlink_metadata(home.join(METADATA)).is_err();
-        if !is_orphan() {
-            [&home, files::parent(&upper)].into_iter().try_for_each(|path| sweep.remove_old_temporaries(path))?;
-            continue;
-        }
-        // Held while it is removed, so that a create of this name waits. A dry run makes no lock file.
-        let claim = if sweep.dry_run { None } else { Claim::try_take(&upper)? };
-        if (claim.is_some() || !Claim::is_held(&upper)) && is_orphan() {
-            for (kind, path) in [("instance_directory", home.as_path()), ("upper", files::parent(&upper))] {
-                if path.exists() {
-                    sweep.remove(kind, path)?;
-                }
-            }
+        if may_hold_instance(&home) {
+            sweep.remove_old_temporaries(&home)?;
+            sweep.remove_old_temporaries(files::parent(&upper))?;
+        } else {
+            prune_if_unfinished(&home, &upper, sweep)?;
         }
     }
     Ok(())
+}
+
+/// Removes what a create or a delete left when it was cut short.
+fn prune_if_unfinished(home: &Path, upper: &Path, sweep: &mut Sweep) -> Result<(), FileError> {
+    let is_unfinished = || Claim::is_unfinished(upper, home);
+    let has_only_claim = || {
+        let is_disposable = |path: &PathBuf| *path == Claim::path(upper) || is_temporary(path);
+        files::list(files::parent(upper)).is_ok_and(|paths| paths.iter().all(is_disposable))
+    };
+    let is_leftover = || !may_hold_instance(home) && (is_unfinished() || has_only_claim());
+    // Looked at first, since even a moment's hold on another store's claim could make its instance seem to run.
+    if !is_leftover() {
+        return Ok(());
+    }
+    // Held while they are removed, so that a create of this name waits.
+    let Some(claim) = Claim::try_existing(upper)?.filter(|_| is_leftover()) else { return Ok(()) };
+    if is_unfinished() && home.exists() {
+        sweep.remove("instance_directory", home)?;
+    }
+    sweep.list("upper", files::parent(upper));
+    if !sweep.dry_run {
+        if is_unfinished() {
+            files::remove_file(upper)?;
+        }
+        claim.remove()?;
+    }
+    Ok(())
+}
+
+/// Also true if that cannot be told.
+fn may_hold_instance(home: &Path) -> bool {
+    !matches!(files::absent_is_none(fs::symlink_metadata(home.join(METADATA))), Ok(None))
 }

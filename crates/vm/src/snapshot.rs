@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use store::Store;
 
 use crate::instance::{Error, Instance, check_name, names_in, read_versioned, write_json};
-use crate::workdir::TEMPORARY;
+use crate::workdir::{self, TEMPORARY};
 use crate::{Usage, WorkDir, upper};
 
 const VERSION: u64 = 2;
@@ -66,6 +66,7 @@ impl Snapshot {
         if directory.exists() {
             return Err(Error::SnapshotExists(name.into()));
         }
+        store.mark_as_used(store.snapshots_dir())?;
         let unfinished = WorkDir::inside(store.snapshots_dir(), TEMPORARY)?;
         let path = unfinished.path().join(DISK);
         let upper = source.upper().to_owned();
@@ -120,12 +121,14 @@ impl Snapshot {
     }
 
     pub fn delete(self) -> Result<(), Error> {
-        // The document goes first: what a crash leaves after that is an orphan, not a broken snapshot.
+        // Under a temporary name, what a crash leaves is no broken snapshot, and prune knows it for ours.
+        let doomed = workdir::new_path(files::parent(&self.directory), TEMPORARY);
+        if fs::rename(&self.directory, &doomed).is_ok() {
+            files::sync_parent(&doomed)?;
+            return Ok(files::remove_all(&doomed)?);
+        }
+        // A full disk may have no room for the name.
         files::remove_all(&self.directory.join(DOCUMENT))?;
         Ok(files::remove_all(&self.directory)?)
-    }
-
-    pub(crate) fn is_in(directory: &std::path::Path) -> bool {
-        directory.join(DOCUMENT).exists()
     }
 }

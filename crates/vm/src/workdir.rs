@@ -11,6 +11,7 @@ use crate::process;
 
 /// How the name of a work directory begins, where it lies among finished things.
 pub(crate) const TEMPORARY: &str = ".new-";
+const RANDOM_DIGITS: usize = 12;
 
 pub struct WorkDir {
     path: PathBuf,
@@ -31,7 +32,7 @@ impl WorkDir {
 
     pub(crate) fn inside(parent: &Path, prefix: &str) -> Result<Self, FileError> {
         loop {
-            let path = parent.join(format!("{prefix}{}", &crate::new_machine_id()[..12]));
+            let path = new_path(parent, prefix);
             let janitor = janitor(&path);
             files::create_private_dir(&path)?;
             // Until it is locked, another process may take it for abandoned.
@@ -64,8 +65,16 @@ fn janitor(path: &Path) -> Option<Child> {
     command.current_dir("/").stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
 }
 
+/// A random name for a work directory in `parent`.
+pub(crate) fn new_path(parent: &Path, prefix: &str) -> PathBuf {
+    parent.join(format!("{prefix}{}", &crate::new_machine_id()[..RANDOM_DIGITS]))
+}
+
 /// The work directories in `parent` whose owners are gone, each with its lock taken.
 pub(crate) fn abandoned(parent: &Path, prefix: &str) -> Result<Vec<Lock>, FileError> {
-    let candidates = files::list(parent)?.into_iter().filter(|path| files::name(path).starts_with(prefix));
+    let is_random = |rest: &str| rest.len() == RANDOM_DIGITS && rest.bytes().all(|byte| byte.is_ascii_hexdigit());
+    // Without a prefix, `parent` holds nothing else.
+    let is_ours = |path: &PathBuf| prefix.is_empty() || files::name(path).strip_prefix(prefix).is_some_and(is_random);
+    let candidates = files::list(parent)?.into_iter().filter(is_ours);
     Ok(candidates.filter_map(|path| Lock::try_existing(&path).ok()?).collect())
 }

@@ -30,6 +30,7 @@ impl Images {
             store::Error::Root { .. } | store::Error::NoLowerDigest(_) | store::Error::Malformed { .. } => {
                 anyhow!("nothing was deleted: {:#}; mend or remove that, and prune again", anyhow!(error))
             }
+            store::Error::Unavailable { .. } => anyhow!(error),
             other => anyhow!(other).context("cannot prune"),
         })?;
         let cache_bytes = if all { self.prune_chunk_cache(dry_run)? } else { 0 };

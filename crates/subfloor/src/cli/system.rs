@@ -22,6 +22,11 @@ pub enum Command {
         #[arg(long)]
         dry_run: bool,
     },
+    /// Give up the instances and snapshots of a directory that has gone for good, so that prune works again
+    Forget {
+        /// The directory, as prune's error names it
+        directory: PathBuf,
+    },
     /// Say what this host can run, and how to mend the rest
     Doctor,
     /// Write man pages and shell completions below a directory such as /usr/local/share
@@ -36,6 +41,10 @@ impl Command {
         match self {
             Self::Df => df(context),
             Self::Prune { logs_older_than, dry_run } => prune(context, logs_older_than, dry_run),
+            Self::Forget { directory } => {
+                context.open()?.store.forget_directory(&directory)?;
+                context.report(&json!({ "forgotten": directory }), || format!("Forgot {}", directory.display()))
+            }
             Self::Doctor => doctor(context),
             Self::Manuals { directory } => {
                 super::manuals::write(&directory).with_context(|| format!("cannot write to {}", directory.display()))

@@ -6,5 +6,6 @@ mod fixture;
 mod interface;
 mod limits;
 mod old_data;
+mod pruning;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_subfloor");

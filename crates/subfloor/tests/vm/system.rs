@@ -37,23 +37,31 @@ fn df_counts_shared_blobs_once() {
 }
 
 #[test]
-fn prune_takes_orphans_and_old_logs_and_no_instance() {
+fn prune_takes_unfinished_things_and_old_logs_and_no_instance() {
     let host = Host::new();
     let digest = build(&host, "image", "one");
     host.plant_instance("box", &digest);
     host.ok(&["snapshot", "create", "box", "snap"]);
     let kernel = format!(".subfloor/kernels/{}.unpacked", "0".repeat(64));
     let doomed = [
-        "uppers/orphan/upper.ext4",
+        "uppers/half-made/upper.ext4",
         "instances/half-made/console.log",
-        "snapshots/.new-1/rootfs.ext4",
+        "snapshots/.new-0123456789ab/rootfs.ext4",
         ".subfloor/running/crashed/upper.ext4",
         ".subfloor/logs/old.log",
         &kernel,
     ];
-    let spared =
-        ["uppers/old/upper.ext4", "uppers/coming/upper.ext4", ".subfloor/logs/recent.log", "instances/box/console.log"];
+    let spared = [
+        "uppers/orphan/upper.ext4",
+        "uppers/old/upper.ext4",
+        "uppers/coming/upper.ext4",
+        ".subfloor/logs/recent.log",
+        "instances/box/console.log",
+    ];
     doomed.iter().chain(&spared).for_each(|path| write(&host.store().join(path), "data"));
+    write(&host.store().join("uppers/half-made/upper.ext4.claim"), "");
+    let half_made = host.store().join("instances/half-made");
+    write(&host.store().join("uppers/half-made/upper.ext4.unfinished"), half_made.to_str().unwrap());
     write(&host.metadata_path("old"), json!({ "version": 1 }).to_string());
     write(&host.store().join("instances/coming/.creating"), &digest);
     fs::File::open(host.store().join(doomed[4])).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();

@@ -16,6 +16,7 @@ use files::{At, FileError};
 use store::Store;
 
 pub use self::claim::Claim;
+pub(crate) use self::claim::is_temporary;
 pub use self::metadata::Metadata;
 pub(crate) use self::metadata::{read_versioned, write_json};
 pub use self::supervisor::Supervisor;
@@ -28,12 +29,14 @@ const CONSOLE_LOG: &str = "console.log";
 const SOCKET: &str = "agent.sock";
 /// How long a killed VMM may take to go. It may be waiting for the host's disk.
 const KILL_LIMIT: Duration = Duration::from_secs(60);
-const GLANCE: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
     File(#[from] FileError),
+    #[error(transparent)]
+    Store(#[from] store::Error),
     #[error(transparent)]
     Agent(#[from] agent::Error),
     #[error("{0:?} is not a name: use up to 63 of A-Z a-z 0-9 . _ - and start with a letter or a digit")]
@@ -46,8 +49,8 @@ pub enum Error {
     NoSnapshot(String),
     #[error("there is already a snapshot {0}")]
     SnapshotExists(String),
-    #[error("{} is there already; move it away, or remove it with `subfloor system prune`", .0.display())]
-    StrayUpper(PathBuf),
+    #[error("{} is there already, and may belong to another store or program; choose another name", .0.display())]
+    Occupied(PathBuf),
     #[error("{0} is running; stop it first")]
     Running(String),
     #[error("{0} is not running; start it with `subfloor start {0}`")]
@@ -91,6 +94,11 @@ pub(crate) fn usual_upper(store: &Store, name: &str) -> PathBuf {
     store.uppers_dir().join(name).join("upper.ext4")
 }
 
+/// Whether `path` is one of the files beside an instance's metadata that mean nothing without it.
+fn is_disposable(path: &Path) -> bool {
+    is_temporary(path) || [CREATING, CONSOLE_LOG, SOCKET].contains(&files::name(path).as_str())
+}
+
 /// What a new instance's upper starts as.
 pub enum Contents {
     Empty { size: u64 },
@@ -126,8 +134,13 @@ impl Instance {
         let (directory, upper) = (store.instances_dir().join(name), usual_upper(store, name));
         if directory.join(METADATA).exists() {
             Err(Error::Exists(name.into()))
-        } else if upper.exists() && !directory.join(CREATING).exists() {
-            Err(Error::StrayUpper(upper))
+        } else if Claim::is_unfinished(&upper, &directory) {
+            Ok(())
+        } else if upper.exists() {
+            Err(Error::Occupied(upper))
+        } else if !files::list(&directory)?.iter().all(|path| is_disposable(path)) {
+            // Deleting the instance would take all that is in its directory.
+            Err(Error::Occupied(directory))
         } else {
             Ok(())
         }
@@ -142,18 +155,20 @@ impl Instance {
     ) -> Result<(Self, Claim), Error> {
         Self::check_free(store, name)?;
         let (directory, upper) = (store.instances_dir().join(name), usual_upper(store, name));
+        store.mark_as_used(store.instances_dir())?;
         let claim = Claim::take(&upper)?.ok_or_else(|| Error::Busy(name.into()))?;
         Self::check_free(store, name)?;
         metadata.name = name.into();
         (metadata.upper_path, metadata.rootfs_path) = (upper.clone(), upper.clone());
         let mut instance = Self { name: name.into(), directory, upper, metadata };
-        match instance.write_new(contents) {
+        match instance.write_new(&claim, contents) {
             Ok(()) => Ok((instance, claim)),
             Err(error) => instance.delete(claim).and(Err(error.into())),
         }
     }
 
-    fn write_new(&mut self, contents: Contents) -> Result<(), FileError> {
+    fn write_new(&mut self, claim: &Claim, contents: Contents) -> Result<(), FileError> {
+        claim.note_unfinished(&self.directory)?;
         files::create_private_dir(&self.directory)?;
         let marker = self.directory.join(CREATING);
         std::fs::write(&marker, self.metadata.lower_digest.to_string()).at("write", &marker)?;
@@ -168,6 +183,7 @@ impl Instance {
         }
         self.metadata.upper_size_bytes = Usage::of(&self.upper).logical_bytes;
         self.save()?;
+        claim.note_finished()?;
         files::remove_all(&marker)
     }
 
@@ -216,9 +232,11 @@ impl Instance {
     pub fn claim(&mut self) -> Result<Claim, Error> {
         let claim = if self.is_running() { None } else { Claim::take(&self.upper)? };
         match (self.reload(), claim) {
-            (Err(error), Some(claim)) => claim.remove().map_err(Error::from).and(Err(error)),
-            (Err(error), None) => Err(error),
+            // It was deleted meanwhile, and taking the claim has made its directory again.
+            (Err(error), Some(claim)) if !self.upper.exists() => claim.remove().map_err(Error::from).and(Err(error)),
+            (Err(error), _) => Err(error),
             (Ok(()), Some(claim)) if !self.runs_without_claim() => {
+                claim.note_finished()?;
                 if self.metadata.status == metadata::RUNNING {
                     self.record(None)?;
                 }
@@ -279,7 +297,7 @@ impl Instance {
                 // This fails for as long as a guest is between two boots.
                 asked = self.agent().is_ok_and(|agent| agent.with_patience(left).and_then(Agent::power_off).is_ok());
             }
-            std::thread::sleep(GLANCE);
+            std::thread::sleep(POLL_INTERVAL);
             self.reload()?;
         }
         // The supervisor is gone when its claim is. If that is someone else's by now, it is no concern of ours.
@@ -296,7 +314,9 @@ impl Instance {
     }
 
     pub fn delete(self, claim: Claim) -> Result<(), Error> {
-        // The metadata goes first: what a crash leaves after that is an orphan, not a broken instance.
+        // A full disk must not stop a delete. Without the note, what a crash leaves is only not pruned.
+        let _ = claim.note_unfinished(&self.directory);
+        // The metadata goes first, so that a crash leaves no broken instance.
         for path in [&self.directory.join(METADATA), &self.upper, &self.directory] {
             files::remove_all(path)?;
         }
