@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 
+use oci::{Digest, Hasher};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
@@ -129,6 +130,15 @@ impl Index {
             reserved: [0; 10],
         };
         [header.as_bytes(), self.entries.as_bytes()].concat()
+    }
+
+    /// Two indexes with the same identity describe the same bytes at the same places.
+    pub(crate) fn identity(&self) -> Digest {
+        let mut hasher = Hasher::default();
+        hasher.update(&[self.encoding as u8]);
+        hasher.update([self.size, self.chunks_end].map(U64::new).as_bytes());
+        hasher.update(self.entries.as_bytes());
+        hasher.finish()
     }
 
     /// What follows the chunks in their blob: after zstd frames, the index in a frame that `zstd -d` skips.

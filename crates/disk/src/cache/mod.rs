@@ -9,7 +9,8 @@
 //! claims              empty; a lock on one byte of it says who is fetching a chunk
 //! chunks/N.data       records: key, checksums, plain bytes
 //! chunks/N.keys       where each record starts; other processes follow its end
-//! copies/HEX          a blob that is being filled, as stored
+//! copies/BLOB.INDEX   a blob that is being filled, as stored
+//! copies/BLOB         the same from release 0.1.0, which is only read
 //! ```
 
 mod claims;
@@ -27,7 +28,7 @@ use oci::Digest;
 pub(crate) use self::claims::Claims;
 use self::segment::{Listing, Segments};
 pub(crate) use self::view::View;
-use crate::Error;
+use crate::{Error, Index};
 
 #[derive(Clone, Debug)]
 pub struct Cache {
@@ -64,7 +65,7 @@ impl Cache {
             self.segments().clear().map_err(Error::file(&self.root))?;
         }
         for (path, size) in self.copies()? {
-            if keep.iter().any(|name| self.copy_path(name) == path) {
+            if keep.iter().any(|name| path.file_stem() == Some(name.hex().as_ref())) {
                 continue;
             }
             let Ok(Some(_unused)) = Lock::try_existing(&path) else { continue };
@@ -105,7 +106,13 @@ impl Cache {
         Ok(paths.into_iter().filter_map(|path| path.metadata().ok().map(|file| (path, file.len()))).collect())
     }
 
-    pub(crate) fn copy_path(&self, name: &Digest) -> PathBuf {
+    /// Any manifest can claim any `name`, and only a full copy shows whether that is true. So disks share a copy only
+    /// if their indexes agree on its every byte.
+    pub(crate) fn copy_path(&self, name: &Digest, index: &Index) -> PathBuf {
+        self.old_copy_path(name).with_extension(index.identity().hex())
+    }
+
+    pub(crate) fn old_copy_path(&self, name: &Digest) -> PathBuf {
         self.root.join("copies").join(name.hex())
     }
 

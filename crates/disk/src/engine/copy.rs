@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -11,6 +12,8 @@ use bytes::Bytes;
 use files::Lock;
 
 use crate::chunk::{self, Chunk};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 struct State {
@@ -77,14 +80,31 @@ impl LocalCopy {
     /// Waits to be the only writer.
     pub async fn lock(&self) -> io::Result<Lock> {
         loop {
+            // Opens the other writer's file, which stays readable if that writer moves it.
+            self.refresh();
             if let Some(lock) = Lock::try_take(&self.path)? {
-                // A descriptor of its own, because a clone would keep the lock.
-                self.state.lock().unwrap().file = Some(Arc::new(File::open(&self.path)?));
                 return Ok(lock);
             }
             fs::create_dir_all(files::parent(&self.path))?;
-            tokio::time::sleep(Duration::from_millis(100)).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
+    }
+
+    /// Whether reads go to a copy that another writer has since moved elsewhere.
+    pub fn reads_moved_file(&self) -> bool {
+        let file = self.state.lock().unwrap().file.clone().filter(|_| !self.is_given);
+        file.is_some_and(|file| {
+            let is_named = file.metadata().is_ok_and(|metadata| metadata.nlink() > 0);
+            is_named && !files::is_same(file.metadata(), self.path.metadata())
+        })
+    }
+
+    /// Has reads go to the file that `lock` is on.
+    pub fn read_from(&self, lock: &Lock) -> io::Result<()> {
+        // A descriptor of its own, because a clone would keep the lock.
+        self.state.lock().unwrap().file = Some(Arc::new(File::open(lock.path())?));
+        self.refresh();
+        Ok(())
     }
 
     pub fn discard(&self) {

@@ -1,5 +1,6 @@
 //! Copies a blob to local disk, fetching only the chunks that are not held.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -7,7 +8,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use files::Lock;
 use futures::{StreamExt, TryStreamExt, stream};
 use oci::Hasher;
 use tokio::time::Instant;
@@ -35,7 +35,7 @@ pub enum Pace {
 /// A copy in the making. Only checked chunks are written, in order, so its length says how far it has come.
 struct Writer<'a> {
     part: &'a Part,
-    lock: Lock,
+    file: &'a File,
     next: usize,
     /// Only an unverified blob needs its whole digest.
     hasher: Option<Hasher>,
@@ -47,24 +47,37 @@ enum Stop {
     Write(io::Error),
 }
 
-impl Writer<'_> {
-    /// Keeps what an earlier fill wrote, as far as it is sound. Nothing was synced, so a crash may have spoilt it.
-    async fn resume(&mut self) -> io::Result<()> {
-        let part = self.part;
+impl<'a> Writer<'a> {
+    /// Starts after what an earlier fill wrote, as far as it is sound. Nothing was synced, so a crash may have spoilt it.
+    async fn resume(part: &'a Part, file: &'a File, progress: &'a (dyn Fn(u64) + Sync)) -> Self {
+        let hasher = (!part.index.is_verified()).then(|| Hasher::new(part.name.algorithm()));
+        let mut writer = Self { part, file, next: 0, hasher, progress };
         let length = part.copy.refresh();
         for chunk in part.index.chunks().take_while(|chunk| chunk.stored.end <= length) {
-            match part.copy.read(&chunk).and_then(|stored| part.check(self.next, stored)) {
-                Ok(stored) => self.advance(&stored),
-                Err(_) => return self.lock.file().set_len(chunk.stored.start),
-            }
+            let Ok(stored) = part.copy.read(&chunk).and_then(|stored| part.check(writer.next, stored)) else { break };
+            writer.advance(&stored);
             tokio::task::yield_now().await;
+        }
+        writer
+    }
+
+    fn is_complete(&self) -> bool {
+        self.next == self.part.index.len()
+    }
+
+    /// Refutes an unverified blob whose digest is not the one claimed.
+    fn check_digest(self) -> Result<(), Error> {
+        let part = self.part;
+        if part.is_refuted() || self.hasher.is_some_and(|hasher| hasher.finish() != part.name) {
+            part.refute();
+            return Err(Error::Mismatch(part.name.clone()));
         }
         Ok(())
     }
 
     fn append(&mut self, stored: &[u8]) -> Result<(), Stop> {
         let chunk = self.part.index.chunk(self.next);
-        self.lock.file().write_all_at(stored, chunk.stored.start).map_err(Stop::Write)?;
+        self.file.write_all_at(stored, chunk.stored.start).map_err(Stop::Write)?;
         self.part.copy.note_written(&chunk);
         self.part.shared.note_success();
         self.advance(stored);
@@ -83,13 +96,24 @@ impl Part {
     pub async fn fill(self: &Arc<Self>, pace: Pace, progress: &(dyn Fn(u64) + Sync)) -> Result<(), Error> {
         let unwritable = || Error::file(self.copy.path());
         self.shared.cache.create().map_err(unwritable())?;
-        let lock = self.copy.lock().await.map_err(unwritable())?;
-        let hasher = (!self.index.is_verified()).then(|| Hasher::new(self.name.algorithm()));
-        let mut writer = Writer { part: self, lock, next: 0, hasher, progress };
-        writer.resume().await.map_err(unwritable())?;
+        let mut lock = self.copy.lock().await.map_err(unwritable())?;
+        if self.copy.reads_moved_file() {
+            // The writer that we waited for has finished, so the new file is needless unless the moved one is damaged.
+            let moved = Writer::resume(self, lock.file(), progress).await;
+            if moved.is_complete() {
+                moved.check_digest()?;
+                lock.remove_on_drop(true);
+                return Ok(());
+            }
+        }
+        self.copy.read_from(&lock).map_err(unwritable())?;
+        let mut writer = Writer::resume(self, lock.file(), progress).await;
+        if !writer.is_complete() {
+            lock.file().set_len(self.index.chunk(writer.next).stored.start).map_err(unwritable())?;
+        }
         let timeout = self.shared.read_timeout;
         let (mut backoff, mut deadline) = (AFTER_FAILURE.start(), Instant::now() + timeout);
-        while writer.next < self.index.len() && !self.is_refuted() {
+        while !writer.is_complete() && !self.is_refuted() {
             let before = writer.next;
             let outcome = match self.ignores_ranges() {
                 true => self.fill_from_whole(&mut writer).await,
@@ -111,11 +135,8 @@ impl Part {
             }
             pause(&mut backoff, deadline).await;
         }
-        if self.is_refuted() || writer.hasher.is_some_and(|hasher| hasher.finish() != self.name) {
-            self.refute();
-            return Err(Error::Mismatch(self.name.clone()));
-        }
-        writer.lock.file().write_all_at(&self.index.trailer(), self.index.chunks_end()).map_err(unwritable())
+        writer.check_digest()?;
+        lock.file().write_all_at(&self.index.trailer(), self.index.chunks_end()).map_err(unwritable())
     }
 
     /// Returns early if the origin turns out to ignore ranges.
@@ -152,7 +173,7 @@ impl Part {
             Some(response) => response,
             None => self.request(&*self.origin, 0..self.index.chunks_end()).await.map_err(Stop::Fetch)?,
         };
-        while writer.next < self.index.len() {
+        while !writer.is_complete() {
             let stored = response.take(&self.index.chunk(writer.next).stored).await;
             writer.append(&stored.and_then(|stored| self.check(writer.next, stored)).map_err(Stop::Fetch)?)?;
         }

@@ -40,8 +40,9 @@ impl Held {
     }
 
     pub fn lend(&self, index: &Index, blob: File) {
+        let length = blob.metadata().map_or(0, |file| file.len());
         let blob = Arc::new(blob);
-        let wanted = index.chunks().filter(|chunk| self.cache.wants(&chunk.key()));
+        let wanted = index.chunks().filter(|chunk| chunk.stored.end <= length && self.cache.wants(&chunk.key()));
         self.lent
             .lock()
             .unwrap()

@@ -37,7 +37,7 @@ const READ_WINDOW: usize = 2 << 20;
 
 /// A blob of chunks.
 pub struct Blob {
-    /// Names the blob's local copy. With an unverified index, it must be the blob's digest.
+    /// What the blob's digest is said to be. With an unverified index, a fill checks that.
     pub name: Digest,
     pub index: Arc<Index>,
     pub origin: Arc<dyn Origin>,
@@ -192,13 +192,14 @@ impl Disk {
     }
 
     /// Copies to local disk every blob that was not there, so that reads need no network. Returns each one's name
-    /// and the path of its copy, which the caller may move. `progress` is told of the bytes done.
+    /// and the path of its copy, which the caller may move while it holds its [`files::Lock`], unless another process
+    /// has moved it first. `progress` is told of the bytes done.
     ///
     /// After an error or a crash, another call carries on.
     pub async fn fill(&self, pace: Pace, progress: &(dyn Fn(u64) + Sync)) -> Result<Vec<(Digest, PathBuf)>, Error> {
         let mut copies = Vec::new();
         for part in self.parts().filter(|part| !part.copy.is_given()) {
-            if !copies.iter().any(|(name, _)| *name == part.name) {
+            if !copies.iter().any(|(_, path)| path == part.copy.path()) {
                 part.fill(pace, progress).await?;
                 copies.push((part.name.clone(), part.copy.path().to_owned()));
             }

@@ -1,6 +1,7 @@
 //! The state of one blob of a disk, and what all of them share.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -121,8 +122,15 @@ impl Part {
         for &number in blob.boot_set.iter().flat_map(|(set, _)| &set.chunks) {
             in_boot_set[number] = true;
         }
+        // Another image may have written it, so it is of use only where each chunk can be checked.
+        if blob.index.is_verified()
+            && blob.local.is_none()
+            && let Ok(old_copy) = File::open(shared.cache.old_copy_path(&blob.name))
+        {
+            shared.held.lend(&blob.index, old_copy);
+        }
         Arc::new(Self {
-            copy: LocalCopy::new(shared.cache.copy_path(&blob.name), blob.local),
+            copy: LocalCopy::new(shared.cache.copy_path(&blob.name, &blob.index), blob.local),
             first_read: (0..blob.index.len()).map(|_| AtomicU32::new(0)).collect(),
             name: blob.name,
             index: blob.index,

@@ -23,12 +23,13 @@ pub struct Bootable {
 }
 
 impl Images {
-    /// The image itself if it can boot with these options, else its conversion, which is made once.
+    /// The image itself if it can boot with these options, else its conversion, which is made again only for
+    /// another writer or kernel.
     pub(crate) fn bootable(&self, resolved: &Resolved, options: &KernelOptions) -> Result<Bootable> {
         resolved.require_host_platform()?;
         let source = &resolved.image.manifest;
         let as_it_is = || self.if_whole(resolved, source).filter(|_| *options == KernelOptions::default());
-        let key = self.kernel_fingerprint(options).map(|kernel| format!("bootable {} {kernel}", source.digest()));
+        let key = self.kernel_fingerprint(options).map(|kernel| conversion_key(source, &kernel));
         if as_it_is().is_none()
             && let Some(key) = &key
             && let Some(converted) = recorded(&self.store, &resolved.lease, key)?
@@ -44,7 +45,7 @@ impl Images {
         }
 
         let manifest = self.add_boot_blobs(resolved, options, self.held(source, annotation::EROFS))?;
-        // What was rebuilt may be just what was missing.
+        // Conversion is reproducible, so it may have made the very blobs that the image names and lacked.
         if let Some(whole) = as_it_is() {
             self.store.put_manifest(&resolved.lease, source)?;
             return Ok(whole);
@@ -171,6 +172,12 @@ impl Images {
             lease: resolved.lease.clone(),
         })
     }
+}
+
+/// The key of the record of what `source` was converted to. It holds all that the result depends on, so that a mended
+/// writer or a newer kernel reaches the next guest.
+fn conversion_key(source: &Manifest, kernel_fingerprint: &str) -> String {
+    format!("bootable {} erofs {} {kernel_fingerprint}", source.digest(), erofs::WRITER_VERSION)
 }
 
 /// The same blob under OCI's name for its type, since only OCI manifests have annotations.

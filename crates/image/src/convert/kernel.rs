@@ -2,14 +2,13 @@
 
 use std::fs;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use oci::Digest;
 use store::Lease;
 use tree::{ContentId, Kind, Spool, Tree};
-use vm::kernel::{BootFiles, Kernel, MAX_SIZE};
+use vm::kernel::{BootFiles, Kernel, MAX_SIZE, fingerprint};
 
 use super::{record_key, recorded};
 use crate::Images;
@@ -65,14 +64,12 @@ impl Images {
         }
     }
 
-    /// Changes when the options or the config would give another kernel. Nothing if that cannot be told cheaply.
+    /// Changes when the options, the config or the host would give another kernel. Nothing if that cannot be told
+    /// cheaply.
     pub(super) fn kernel_fingerprint(&self, options: &KernelOptions) -> Option<String> {
-        let identify = |path: &Option<PathBuf>| {
-            let file = fs::metadata(path.as_ref()?).ok();
-            Some(file.map(|file| (file.dev(), file.ino(), file.len(), file.ctime(), file.ctime_nsec())))
-        };
-        let files = [&options.kernel, &options.initramfs, &self.config.kernel_path].map(identify);
-        options.modules.is_none().then(|| format!("{files:?}"))
+        let named = [&options.kernel, &options.initramfs, &self.config.kernel_path];
+        let named = named.map(|path| path.as_deref().map(fingerprint::of_file));
+        options.modules.is_none().then(|| format!("{named:?} {}", fingerprint::of_host_kernels()))
     }
 
     pub(super) fn put_kernel(&self, lease: &Lease, kernel: &Kernel) -> Result<KernelBlobs> {

@@ -28,6 +28,15 @@ impl Images {
         Ok(disk)
     }
 
+    /// Has prune keep the bare `disk` for as long as a name keeps `image`, unless it keeps a bootable image for it.
+    pub(crate) fn keep_root_disk(&self, image: &Digest, disk: &Digest) -> Result<()> {
+        let kept = self.store.converted(image)?.map(|kept| self.store.try_document(&kept)).transpose()?;
+        if kept.flatten().is_none() {
+            self.store.set_converted(image, disk)?;
+        }
+        Ok(())
+    }
+
     fn write_root_disk(&self, resolved: &Resolved) -> Result<Digest> {
         let Resolved { image, lease, .. } = resolved;
         let mut blob = self.store.new_blob()?;

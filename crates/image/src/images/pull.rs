@@ -104,10 +104,7 @@ impl Images {
             _ => Err(error),
         })?;
         self.import_with(resolved, Want::Layers)?;
-        if self.store.converted(manifest.digest())?.is_none() {
-            self.store.set_converted(manifest.digest(), &disk)?;
-        }
-        Ok(())
+        self.keep_root_disk(manifest.digest(), &disk)
     }
 
     /// `app` for `HOST/team/app:latest` and `app-1.2` for `HOST/team/app:1.2`. Where that tag names an image from

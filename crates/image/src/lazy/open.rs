@@ -34,9 +34,7 @@ impl Images {
             if self.is_streamed(manifest) {
                 let erofs = self.root_disk(resolved)?;
                 self.import(resolved)?;
-                if self.store.converted(manifest.digest())?.is_none() {
-                    self.store.set_converted(manifest.digest(), &erofs)?;
-                }
+                self.keep_root_disk(manifest.digest(), &erofs)?;
                 return self.open_file_disk(&erofs);
             }
         }

@@ -6,6 +6,7 @@ mod exec;
 mod forwarding;
 mod host;
 mod instances;
+mod kernel_updates;
 mod kvm;
 mod network;
 mod run;

@@ -3,6 +3,7 @@
 pub(crate) mod cache;
 mod compression;
 mod files;
+pub mod fingerprint;
 mod image;
 mod initramfs;
 mod modules;
