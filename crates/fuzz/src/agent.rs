@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 
-use guest::boot::Settings;
+use guest::boot::Channel;
 use guest::broker::{Answer, Ask};
 use guest::files::{Entry, Header, Receiver};
 use guest::mux::{Mux, Side};
@@ -37,7 +37,7 @@ fn read_messages(bytes: &[u8]) -> bool {
         reads_back::<Reply>,
         reads_back::<Input>,
         reads_back::<Output>,
-        reads_back::<Settings>,
+        reads_back::<Channel>,
     ];
     kinds.map(|kind| kind(bytes)).contains(&true) | (reads_back::<Entry>(bytes) && copies_inside(bytes))
 }

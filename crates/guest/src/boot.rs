@@ -2,14 +2,17 @@
 
 use std::fmt;
 use std::net::Ipv4Addr;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
 
 use crate::broker::Service;
-use crate::wire::{Bytes, message};
+use crate::wire::Bytes;
 
 /// Where the host adds its own init to an image's initramfs, so that the agent is always of the host's version.
 pub const INIT_PATH: &str = "/subfloor/init";
-/// The [`Settings`], added beside it.
-pub const SETTINGS_PATH: &str = "/subfloor/settings";
+/// The [`Channel`], added beside it.
+pub const CHANNEL_PATH: &str = "/subfloor/channel";
 /// Holds `NAME.ko` files. An initramfs without it is not ours, and its own `/init` mounts the root.
 pub const MODULES_DIR: &str = "/subfloor/modules";
 /// In [`MODULES_DIR`]: [`MODULE_LIST_HEADER`], then a line for each driver with its modules in order, its own last.
@@ -21,58 +24,96 @@ pub const PORT_NAME: &str = "subfloor.agent";
 /// The host's vsock port of the agent's channel.
 pub const VSOCK_PORT: u32 = 1027;
 
-message! {
-    pub struct Settings {
-        hostname: String,
-        /// 32 hex digits. When it differs from the last boot's, the guest takes a new identity. Empty to keep it.
-        machine_id: String,
-        init: Init,
-        /// Whether the upper outlives this boot.
-        lasting: bool,
-        channel: Channel,
-        addressing: Addressing,
-        entropy: Bytes,
-        forwarded: Vec<Service>,
+/// All that makes one guest differ from another.
+///
+/// The first one that a guest gets boots it. A later one gives the running guest a new identity, seed, time, address
+/// and list of services; its other fields are ignored.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Configuration {
+    pub hostname: String,
+    /// 32 hex digits. When it differs from the last one, the guest takes a new identity. Empty to keep it.
+    pub machine_id: String,
+    /// At least 32 random bytes, for the kernel's generator.
+    pub entropy: Bytes,
+    pub clock: SystemTime,
+    /// Without one the interface keeps the address that the VMM gave it.
+    pub mac: Option<[u8; 6]>,
+    pub addressing: Addressing,
+    pub forwarded: Vec<Service>,
+    pub init: Init,
+    /// Whether the upper outlives this boot.
+    pub lasting: bool,
+    /// How many ext4 partitions the lower has, from the bottom layer up. With none it is one EROFS.
+    pub layers: u8,
+    /// Mounted in this order, before the init starts.
+    pub mounts: Vec<Mount>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mount {
+    pub source: MountSource,
+    /// Made if it is missing.
+    pub path: String,
+    pub read_only: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum MountSource {
+    /// By its place among the VMM's disks, where the upper is 0 and the lower is 1.
+    Disk { index: u8, filesystem: String },
+}
+
+/// Which program is PID 1 once the root is mounted.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Init {
+    Ours,
+    Image,
+    ImageIfAny,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Channel {
+    Serial,
+    Vsock,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Addressing {
+    NoNetwork,
+    Dhcp,
+    Fixed(Address),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Address {
+    pub ip: Ipv4Addr,
+    pub prefix: u8,
+    pub gateway: Option<Ipv4Addr>,
+    pub dns: Vec<Ipv4Addr>,
+}
+
+/// Why a boot failed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub code: Code,
+    pub detail: String,
+}
+
+impl Failure {
+    /// For `map_err`: makes an error in `what` the reason why the boot failed.
+    pub fn of<E: fmt::Display>(code: Code, what: impl fmt::Display) -> impl FnOnce(E) -> Self {
+        move |error| Self { code, detail: format!("{what}: {error}") }
     }
 }
 
-message! {
-    /// Which program is PID 1 once the root is mounted.
-    #[derive(Copy)]
-    pub enum Init {
-        0 => Ours,
-        1 => Image,
-        2 => ImageIfAny,
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code, self.detail)
     }
 }
 
-message! {
-    #[derive(Copy)]
-    pub enum Channel {
-        0 => Serial,
-        1 => Vsock,
-    }
-}
-
-message! {
-    pub enum Addressing {
-        0 => NoNetwork,
-        1 => Dhcp,
-        2 => Fixed(address: Address),
-    }
-}
-
-message! {
-    pub struct Address {
-        ip: Ipv4Addr,
-        prefix: u8,
-        gateway: Option<Ipv4Addr>,
-        dns: Vec<Ipv4Addr>,
-    }
-}
-
-/// Why a boot failed, by Shed's numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The step of a boot that failed, by Shed's numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Code {
     NoLower = 2,
     LowerMount = 3,

@@ -11,30 +11,31 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsE
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use crate::wire::{Bytes, Wire, invalid, message};
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{Bytes, Wire, invalid};
 
 const MAX_DEPTH: usize = 256;
 /// What an entry counts for against the receiver's room, so that empty files cannot come without end.
 const ENTRY_COST: u64 = 4096;
 
-message! {
-    pub enum Entry {
-        /// Followed by this many bytes.
-        1 => File(header: Header, size: u64),
-        2 => Symlink(header: Header, target: Bytes),
-        /// Followed by its entries and [`Entry::End`].
-        3 => Directory(header: Header),
-        4 => End,
-        5 => Failed(reason: String),
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Entry {
+    /// With its size, and followed by that many bytes.
+    File(Header, u64),
+    /// With its target.
+    Symlink(Header, Bytes),
+    /// Followed by its entries and [`Entry::End`].
+    Directory(Header),
+    End,
+    Failed(String),
 }
 
-message! {
-    pub struct Header {
-        name: Bytes,
-        mode: u32,
-        mtime: i64,
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Header {
+    pub name: Bytes,
+    pub mode: u32,
+    pub mtime: i64,
 }
 
 fn at(path: &Path) -> impl Fn(io::Error) -> io::Error {

@@ -1,7 +1,7 @@
 //! The static init and agent of a guest, and the protocol that the host shares with them.
 //!
-//! The host links this crate as a library. The build script of `subfloor-vm` compiles the same source once more, as
-//! a static program that starts at [`main`].
+//! The host links this crate as a library. The build script of `subfloor-vm` compiles it once more, into the
+//! static program `examples/init.rs`.
 //!
 //! Internal to Subfloor: this API may change in any release.
 

@@ -7,20 +7,23 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, BufReader, Read, Write};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
-use crate::wire::{Bytes, Wire, invalid, length, message};
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{Bytes, Wire, invalid, length};
 
 const WINDOW: usize = 512 << 10;
 const MAX_DATA: usize = 64 << 10;
 /// How many streams one side may have open. The other side allows twice that, for those it is still closing.
 const MAX_STREAMS: usize = 128;
 
-message! {
-    enum Frame {
-        1 => Open(stream: u64),
-        2 => Data(stream: u64, data: Bytes),
-        3 => Credit(stream: u64, bytes: u32),
-        4 => Close(stream: u64),
-    }
+/// Each starts with the number of its stream.
+#[derive(Serialize, Deserialize)]
+enum Frame {
+    Open(u64),
+    Data(u64, Bytes),
+    /// This many bytes have been read, and so may be sent again.
+    Credit(u64, u32),
+    Close(u64),
 }
 
 /// The lowest bit of a stream's number says who opened it.
@@ -121,6 +124,11 @@ impl Mux {
         error
     }
 
+    /// Lets go of the channel after [`Self::serve`], though streams may still be held.
+    pub fn release_channel(&self) {
+        *lock(&self.0.writer) = Box::new(io::sink());
+    }
+
     fn handle(&self, frame: Frame) -> io::Result<Option<Stream>> {
         let mut table = lock(&self.0.table);
         let (Frame::Open(id) | Frame::Data(id, _) | Frame::Credit(id, _) | Frame::Close(id)) = frame;
@@ -156,6 +164,21 @@ impl Mux {
 
     fn send(&self, frame: &Frame) -> io::Result<()> {
         frame.send(&mut *lock(&self.0.writer))
+    }
+}
+
+/// The [`Mux`] of the latest connection, for threads that outlive one.
+#[derive(Clone, Default)]
+pub struct CurrentMux(Arc<Mutex<Option<Mux>>>);
+
+impl CurrentMux {
+    pub fn set(&self, mux: Mux) {
+        *lock(&self.0) = Some(mux);
+    }
+
+    pub fn open(&self) -> io::Result<Stream> {
+        let mux = lock(&self.0).clone();
+        mux.ok_or(io::ErrorKind::NotConnected)?.open()
     }
 }
 

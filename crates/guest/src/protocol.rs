@@ -2,12 +2,21 @@
 //!
 //! A stream starts with [`VERSION`] and a [`Request`], which gets a [`Reply`]. What follows depends on the request.
 
-use crate::wire::{Bytes, message};
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use crate::boot::{Configuration, Failure};
+use crate::wire::Bytes;
 
 /// A guest runs the agent of the Subfloor that started it, so versions differ only when that was replaced meanwhile.
-pub const VERSION: u32 = 1;
-/// The agent's first bytes on the channel, sent once the guest is ready for requests.
+pub const VERSION: u32 = 2;
+/// The agent's first bytes on the channel, and again whenever the channel has closed and it has connected anew.
+///
+/// A new guest then waits for [`Request::Configure`]. Until that comes it has no identity, and has mounted no disk.
 pub const GREETING: &[u8; 16] = b"subfloor agent\r\n";
+/// The `PATH` of a command that is given none.
+pub const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 /// The most data that one message should carry.
 pub const CHUNK: usize = 60 << 10;
 /// How many [`Input::Stdin`] messages may wait for their [`Output::StdinTaken`].
@@ -15,67 +24,68 @@ pub const CHUNK: usize = 60 << 10;
 /// With this bound the agent can always read on, so a signal never waits behind input that nobody reads.
 pub const STDIN_WINDOW: usize = 4;
 
-message! {
-    pub enum Request {
-        /// Followed by [`Input`] and [`Output`].
-        1 => Exec(command: Exec),
-        /// The agent sends the tree at this path, as [`crate::files`] describes.
-        2 => Download(path: Bytes),
-        /// The host sends a tree for this path, with the name that it takes in a directory, and gets a second reply.
-        3 => Upload(path: Bytes, name: Option<Bytes>),
-        /// Freezes the upper until the host sends any byte, which gets a second reply, or hangs up.
-        4 => Freeze,
-        5 => PowerOff,
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// Followed by [`Input`] and [`Output`].
+    Exec(Exec),
+    /// The agent sends the tree at this path, as [`crate::files`] describes.
+    Download(Bytes),
+    /// The host sends a tree for this path, with the name that it takes in a directory, and gets a second reply.
+    Upload(Bytes, Option<Bytes>),
+    /// Freezes the upper until the host sends any byte, which gets a second reply, or hangs up.
+    Freeze,
+    PowerOff,
+    /// Answered once the guest takes commands. Meanwhile the requests above wait.
+    Configure(Configuration),
+    /// Answered at once, whatever else the guest is doing.
+    Ping,
+    /// Sets the guest's clock, if it is wrong by more than the request's own delay explains. Answered at once.
+    SetClock(SystemTime),
 }
 
-message! {
-    pub enum Reply {
-        0 => Done,
-        /// With the status that a shell would give: 127 for a missing command, 126 for one that cannot run, else 125.
-        1 => Failed(status: u8, reason: String),
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    /// With the status that a shell would give: 127 for a missing command, 126 for one that cannot run, else 125.
+    Failed(u8, String),
+    /// To the first [`Request::Configure`]. The guest then powers off.
+    BootFailed(Failure),
 }
 
-message! {
-    #[derive(Default)]
-    pub struct Exec {
-        argv: Vec<Bytes>,
-        /// `NAME=value`; a later one wins.
-        env: Vec<Bytes>,
-        /// `user[:group]`, by name or number. Root if empty.
-        user: String,
-        /// Made if it is missing. The root if empty.
-        directory: String,
-        terminal: Option<Size>,
-        stdin: bool,
-    }
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Exec {
+    pub argv: Vec<Bytes>,
+    /// `NAME=value`; a later one wins.
+    pub env: Vec<Bytes>,
+    /// `user[:group]`, by name or number. Root if empty.
+    pub user: String,
+    /// Made if it is missing. The root if empty.
+    pub directory: String,
+    pub terminal: Option<Size>,
+    pub stdin: bool,
 }
 
-message! {
-    pub struct Size {
-        rows: u16,
-        columns: u16,
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Size {
+    pub rows: u16,
+    pub columns: u16,
 }
 
-message! {
-    pub enum Input {
-        1 => Stdin(data: Bytes),
-        2 => StdinEnd,
-        /// By its number on Linux.
-        3 => Signal(number: u8),
-        4 => Resize(size: Size),
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Input {
+    Stdin(Bytes),
+    StdinEnd,
+    /// By its number on Linux.
+    Signal(u8),
+    Resize(Size),
 }
 
-message! {
-    pub enum Output {
-        1 => Stdout(data: Bytes),
-        2 => Stderr(data: Bytes),
-        3 => StdinTaken,
-        4 => SignalSent,
-        /// The command's status, or 128 and the signal that ended it.
-        5 => Exit(status: u8),
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Output {
+    Stdout(Bytes),
+    Stderr(Bytes),
+    StdinTaken,
+    SignalSent,
+    /// The command's status, or 128 and the signal that ended it.
+    Exit(u8),
 }

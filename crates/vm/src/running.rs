@@ -6,20 +6,20 @@ use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use files::{At, FileError};
-use guest::boot::{self, Code, Settings};
+use guest::boot::{self, Code, Configuration, Failure};
 use guest::protocol::GREETING;
 use guest::wire::Bytes;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use store::Store;
 
-use crate::agent::Link;
+use crate::agent::{self, Link};
 use crate::broker::Broker;
 use crate::console::{Console, Log, Seen};
 use crate::vmm::{self, Launcher, names};
-use crate::{Lower, Media, Spec, WorkDir, kernel, process};
+use crate::{Lower, Spec, WorkDir, kernel, process};
 
 /// Far beyond any boot that is going to work, on a busy host and with a lower that is still on its way.
 const BOOT_LIMIT: Duration = Duration::from_secs(300);
@@ -31,6 +31,8 @@ pub enum Error {
     File(#[from] FileError),
     #[error(transparent)]
     Vmm(#[from] vmm::Error),
+    #[error(transparent)]
+    Agent(#[from] agent::Error),
     #[error("{code}: {} ({detail}); {}", explain(*code).0, explain(*code).1)]
     Init { code: Code, detail: String },
     #[error("the guest's kernel has crashed: {0}")]
@@ -118,6 +120,7 @@ pub struct Vm {
     process: Process,
     listener: UnixListener,
     directory: WorkDir,
+    configuration: Configuration,
 }
 
 impl Vm {
@@ -139,7 +142,7 @@ impl Vm {
             std::os::unix::fs::symlink(target, at(name)).at("create", &at(name))?;
         }
         let stored = kernel::read_bounded(&spec.media.initramfs).at("read", &spec.media.initramfs)?;
-        let initramfs = kernel::with_agent(stored, &settings(launcher, spec));
+        let initramfs = kernel::with_agent(stored, launcher.channel());
         fs::write(at(names::INITRAMFS), initramfs).at("write", &at(names::INITRAMFS))?;
         let socket = at(&names::agent());
         let listener =
@@ -151,7 +154,12 @@ impl Vm {
         }
         log.note(format_args!("starting {launcher}"));
         tracing::debug!("running {command:?}");
-        Ok(Self { process: Process::spawn(command, Some(log.clone()))?, listener, directory })
+        Ok(Self {
+            process: Process::spawn(command, Some(log.clone()))?,
+            listener,
+            directory,
+            configuration: configuration(launcher, spec),
+        })
     }
 
     pub fn pid(&self) -> u32 {
@@ -191,7 +199,15 @@ impl Vm {
         }
         // The VMM has read it, and an instance should cost only its own writes.
         files::remove_all(&self.directory.path().join(names::INITRAMFS))?;
-        Ok(Link::new(channel, broker).at("use", &socket)?)
+        let link = Link::new(channel, broker).at("use", &socket)?;
+        let agent = link.agent()?;
+        wait_for(&agent.start_configuring(Configuration { clock: SystemTime::now(), ..self.configuration.clone() })?)?;
+        match agent.reply() {
+            Ok(()) => Ok(link),
+            Err(agent::Error::Boot(Failure { code, detail })) => Err(Error::Init { code, detail }),
+            Err(agent::Error::Lost) => Err(boot_failure(self.settle())),
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// How the guest has ended, if it does within `limit`.
@@ -225,13 +241,16 @@ fn failure(seen: Seen) -> Error {
     }
 }
 
-fn settings(launcher: &Launcher, spec: &Spec) -> Settings {
-    Settings {
+fn configuration(launcher: &Launcher, spec: &Spec) -> Configuration {
+    Configuration {
         hostname: spec.hostname.clone(),
         machine_id: spec.machine_id.clone(),
         init: spec.init,
         lasting: spec.lasting,
-        channel: launcher.channel(),
+        layers: spec.media.layers,
+        mounts: Vec::new(),
+        clock: SystemTime::now(),
+        mac: None,
         addressing: launcher.addressing(&spec.machine),
         forwarded: spec.machine.forward.services(),
         // Each has 122 random bits, and the kernel wants 256.
@@ -241,7 +260,7 @@ fn settings(launcher: &Launcher, spec: &Spec) -> Settings {
 
 /// The part of the kernel's command line that is the same on every VMM.
 fn command_line(spec: &Spec) -> String {
-    let Spec { hostname, machine_id, media: Media { layers, .. }, .. } = spec;
+    let Spec { hostname, machine_id, .. } = spec;
     let mut line = format!(
         "quiet panic=-1 printk.time=1 net.ifnames=0 rdinit={} shed.name={hostname} shed.upper=/dev/vda shed.lower=/dev/vdb",
         boot::INIT_PATH
@@ -249,9 +268,6 @@ fn command_line(spec: &Spec) -> String {
     if !machine_id.is_empty() {
         // Behind a foreign initramfs, systemd may start before the agent has written these.
         line += &format!(" systemd.hostname={hostname} systemd.machine_id={machine_id}");
-    }
-    if *layers > 0 {
-        line += &format!(" subfloor.layers={layers}");
     }
     line
 }

@@ -10,7 +10,8 @@ use std::thread;
 
 use super::tool::{DOCKER_HELPER, STATUS_TOOL};
 use super::{Answer, Ask, MAX_SSH_MESSAGE, Service};
-use crate::mux::Mux;
+use crate::mux::CurrentMux;
+use crate::protocol::DEFAULT_PATH;
 use crate::wire::{Bytes, Wire, invalid, length};
 
 pub const DIRECTORY: &str = "/run/subfloor";
@@ -24,12 +25,12 @@ const SSH_FAILURE: u8 = 5;
 const MAX_HTTP_HEAD: u64 = 16 << 10;
 
 /// Adds to a command's `environment`, in which a later variable wins, what leads it to the forwarded services.
-pub fn lead_to(forwarded: &[Service], default_path: &str, environment: &mut Vec<Bytes>) {
+pub fn lead_to(forwarded: &[Service], environment: &mut Vec<Bytes>) {
     if forwarded.is_empty() {
         return;
     }
     let path = environment.iter().rev().find_map(|variable| variable.0.strip_prefix(b"PATH="));
-    environment.push(Bytes([b"PATH=", path.unwrap_or(default_path.as_bytes()), b":", PROGRAMS.as_bytes()].concat()));
+    environment.push(Bytes([b"PATH=", path.unwrap_or(DEFAULT_PATH.as_bytes()), b":", PROGRAMS.as_bytes()].concat()));
     let variables = forwarded.iter().filter_map(|service| match service {
         Service::Ssh => Some(format!("SSH_AUTH_SOCK={SSH_SOCKET}")),
         Service::Aws => Some(format!("AWS_CONTAINER_CREDENTIALS_FULL_URI=http://{AWS_ADDRESS}/credentials")),
@@ -68,7 +69,7 @@ impl Endpoints {
     }
 
     /// On threads of its own, until the guest ends.
-    pub fn serve(self, mux: &Mux) -> io::Result<()> {
+    pub fn serve(self, mux: &CurrentMux) -> io::Result<()> {
         let Self { tools, ssh, aws } = self;
         accept_forever(mux, move || tools.accept().map(|(client, _)| client), serve_tool)?;
         accept_forever(mux, move || ssh.accept().map(|(client, _)| client), serve_ssh)?;
@@ -77,9 +78,9 @@ impl Endpoints {
 }
 
 fn accept_forever<Client: Send + 'static>(
-    mux: &Mux,
+    mux: &CurrentMux,
     accept: impl Fn() -> io::Result<Client> + Send + 'static,
-    serve: fn(&Mux, &Client) -> io::Result<()>,
+    serve: fn(&CurrentMux, &Client) -> io::Result<()>,
 ) -> io::Result<()> {
     let mux = mux.clone();
     let accepting = move || {
@@ -92,16 +93,16 @@ fn accept_forever<Client: Send + 'static>(
     thread::Builder::new().spawn(accepting).map(drop)
 }
 
-fn ask_host(mux: &Mux, ask: &Ask) -> Answer {
+fn ask_host(mux: &CurrentMux, ask: &Ask) -> Answer {
     let exchange = mux.open().and_then(|stream| ask.send(&stream).and_then(|()| Answer::receive(&stream)));
     exchange.unwrap_or_else(|error| Answer::Refused(format!("cannot reach the host: {error}")))
 }
 
-fn serve_tool(mux: &Mux, client: &UnixStream) -> io::Result<()> {
+fn serve_tool(mux: &CurrentMux, client: &UnixStream) -> io::Result<()> {
     ask_host(mux, &Ask::receive(client)?).send(client)
 }
 
-fn serve_ssh(mux: &Mux, mut client: &UnixStream) -> io::Result<()> {
+fn serve_ssh(mux: &CurrentMux, mut client: &UnixStream) -> io::Result<()> {
     loop {
         let mut size = [0; 4];
         client.read_exact(&mut size)?;
@@ -119,7 +120,7 @@ fn serve_ssh(mux: &Mux, mut client: &UnixStream) -> io::Result<()> {
     }
 }
 
-fn serve_aws(mux: &Mux, mut client: &TcpStream) -> io::Result<()> {
+fn serve_aws(mux: &CurrentMux, mut client: &TcpStream) -> io::Result<()> {
     let lines = BufReader::new(client.take(MAX_HTTP_HEAD)).lines().map_while(Result::ok);
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).map(|line| line.to_ascii_lowercase()).collect();
     // A web page that has pointed its own name at this address sends that name.

@@ -7,18 +7,18 @@ pub(crate) mod endpoints;
 #[cfg(target_os = "linux")]
 pub(crate) mod tool;
 
-use crate::wire::{Bytes, message};
+use serde::{Deserialize, Serialize};
+
+use crate::wire::Bytes;
 
 /// OpenSSH's own limit.
 pub const MAX_SSH_MESSAGE: usize = 256 << 10;
 
-message! {
-    #[derive(Copy)]
-    pub enum Service {
-        1 => Ssh,
-        2 => Docker,
-        3 => Aws,
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Service {
+    Ssh,
+    Docker,
+    Aws,
 }
 
 impl Service {
@@ -33,16 +33,16 @@ impl Service {
     }
 }
 
-message! {
-    pub enum Ask {
-        /// A message of the SSH agent protocol, without its length.
-        1 => Ssh(message: Bytes),
-        2 => DockerGet(server: String),
-        3 => DockerList,
-        4 => Aws,
-        /// Granted with a few words for the user.
-        5 => Health(service: Service),
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Ask {
+    /// A message of the SSH agent protocol, without its length.
+    Ssh(Bytes),
+    /// For this server.
+    DockerGet(String),
+    DockerList,
+    Aws,
+    /// Granted with a few words for the user.
+    Health(Service),
 }
 
 impl Ask {
@@ -56,12 +56,11 @@ impl Ask {
     }
 }
 
-message! {
-    pub enum Answer {
-        /// What the asking program expects to read.
-        1 => Granted(bytes: Bytes),
-        2 => Refused(reason: String),
-        /// The service is not forwarded to this guest.
-        3 => Off(reason: String),
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Answer {
+    /// What the asking program expects to read.
+    Granted(Bytes),
+    Refused(String),
+    /// The service is not forwarded to this guest.
+    Off(String),
 }

@@ -1,7 +1,7 @@
 //! Serves the host's requests, each on its own stream and thread.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -9,75 +9,67 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use super::root::{Disks, mount_at};
-use super::sys::{self, Control};
-use super::system::Pid1;
-use super::{exec, network, say, wait_for, warn};
-use crate::boot::{self, Channel, Settings};
-use crate::broker::Service;
-use crate::broker::endpoints::{self, Endpoints};
+use rustix::process::{Resource, Rlimit};
+
+use super::console::{self, say, warn};
+use super::root::Disks;
+use super::setup::{self, Guest, Start};
+use super::wait::wait_for;
+use super::{channel, clock, exec, reaper, sys};
+use crate::boot::{Channel, Configuration};
+use crate::broker::endpoints;
 use crate::files;
-use crate::mux::{Mux, Side, Stream, lock};
-use crate::protocol::{CHUNK, GREETING, Reply, Request, VERSION};
+use crate::mux::{CurrentMux, Mux, Side, Stream, lock};
+use crate::protocol::{CHUNK, Reply, Request, VERSION};
 use crate::wire::{Bytes, Wire};
 
+/// As many as a program may open in a container.
+const MAX_OPEN_FILES: u64 = 1 << 20;
+/// How long the last reply gets to reach the host before the guest powers off.
+const LAST_REPLY_DELAY: Duration = Duration::from_secs(1);
+
 struct Agent {
+    start: Start,
     disks: Disks,
-    pid1: Pid1,
-    hostname: String,
-    forwarded: Vec<Service>,
+    host: CurrentMux,
+    /// Empty until the first configuration, and locked while one is applied.
+    guest: Mutex<Option<Guest>>,
     /// Held while the upper is frozen.
     freezing: Mutex<()>,
 }
 
-pub fn run(settings: &Settings, disks: Disks, pid1: Pid1) -> ! {
-    let _ = fs::write("/proc/self/comm", "subfloor-agent");
+pub fn run(channel: Channel, disks: Disks, start: Start) -> ! {
+    let _ = rustix::thread::set_name(c"subfloor-agent");
     let _ = fs::write("/proc/self/oom_score_adj", "-1000");
-    warn("raise the limit on open files", sys::raise_file_limit());
-    network::start(&settings.addressing);
-    pid1.wait_until_listening();
-    // While it is open, an init's `umount -a -r` makes the upper read-only, and so clean, instead of detaching it.
-    let _upper = (pid1 != Pid1::Ours).then(|| warn("open the upper", disks.open_upper()));
+    let limit = Rlimit { current: Some(MAX_OPEN_FILES), maximum: Some(MAX_OPEN_FILES) };
+    warn("raise the limit on open files", rustix::process::setrlimit(Resource::Nofile, limit));
 
-    let agent = Arc::new(Agent {
-        disks,
-        pid1,
-        hostname: settings.hostname.clone(),
-        forwarded: settings.forwarded.clone(),
-        freezing: Mutex::default(),
-    });
-    let serve = || {
-        let channel = wait_for(Duration::MAX, || connect(settings.channel).ok()).ok_or(io::ErrorKind::TimedOut)?;
-        let mux = Mux::new(Side::Guest, channel.try_clone()?);
-        let brokering = !settings.forwarded.is_empty() || endpoints::image_expects_them();
-        let listen =
-            || mount_at("tmpfs", endpoints::DIRECTORY, "tmpfs", 0, "mode=755").and_then(|()| Endpoints::open());
-        let endpoints = brokering.then(listen).and_then(|opened| warn("offer the host's credentials", opened));
-        // After the endpoints, so that a first command finds them; and before they can send anything.
-        (&channel).write_all(GREETING)?;
-        endpoints.map(|endpoints| endpoints.serve(&mux)).transpose()?;
-        io::Result::Ok(mux.serve(channel, |stream| {
+    let host = CurrentMux::default();
+    let agent = Arc::new(Agent { start, disks, host, guest: Mutex::default(), freezing: Mutex::default() });
+    // A guest that is restored from its memory finds its channel closed, and a new host behind it.
+    loop {
+        let Some((reader, writer)) = wait_for(Duration::MAX, || channel::connect(channel).ok()) else { continue };
+        let mux = Mux::new(Side::Guest, writer);
+        agent.host.set(mux.clone());
+        let error = mux.serve(reader, |stream| {
             let agent = agent.clone();
             warn("start a thread", thread::Builder::new().spawn(move || agent.answer(&stream)));
-        }))
-    };
-    say(format_args!("the channel to the host has ended: {}", serve().unwrap_or_else(|error| error)));
-    std::process::exit(1)
-}
-
-fn connect(channel: Channel) -> io::Result<File> {
-    if channel == Channel::Vsock {
-        return sys::connect_to_host(boot::VSOCK_PORT);
+        });
+        // A serial port can be open only once.
+        mux.release_channel();
+        say(format_args!("the channel to the host has ended: {error}"));
     }
-    let is_ours = |port: &fs::DirEntry| {
-        fs::read_to_string(port.path().join("name")).is_ok_and(|name| name.trim_end() == boot::PORT_NAME)
-    };
-    let port = fs::read_dir("/sys/class/virtio-ports")?.flatten().find(is_ours).ok_or(io::ErrorKind::NotFound)?;
-    File::options().read(true).write(true).open(Path::new("/dev").join(port.file_name()))
 }
 
 fn reply(stream: &Stream, result: io::Result<()>) -> io::Result<()> {
     result.map_or_else(|error| Reply::Failed(125, error.to_string()), |()| Reply::Done).send(stream)
+}
+
+fn refusal(error: setup::Error) -> Reply {
+    match error {
+        setup::Error::Boot(failure) => Reply::BootFailed(failure),
+        setup::Error::Other(reason) => Reply::Failed(125, reason),
+    }
 }
 
 fn path(bytes: &Bytes) -> PathBuf {
@@ -93,28 +85,72 @@ impl Agent {
             return reply(stream, Err(io::Error::other(reason)));
         }
         match Request::receive(stream)? {
+            Request::Ping => Reply::Done.send(stream),
+            Request::SetClock(time) => reply(stream, clock::correct(time)),
+            Request::Configure(configuration) => self.configure(stream, configuration),
+            Request::PowerOff => self.power_off(stream),
             Request::Exec(mut command) => {
-                endpoints::lead_to(&self.forwarded, super::system::PATH, &mut command.env);
-                exec::run(stream, &command, &self.hostname)
+                let Configuration { hostname, forwarded, .. } = self.configuration(stream)?;
+                endpoints::lead_to(&forwarded, &mut command.env);
+                exec::run(stream, &command, &hostname)
             }
             Request::Download(source) => {
+                self.configuration(stream)?;
                 Reply::Done.send(stream)?;
                 let mut writer = BufWriter::with_capacity(CHUNK, stream);
                 files::send(&path(&source), &mut writer).and(writer.flush())
             }
             Request::Upload(destination, name) => {
+                self.configuration(stream)?;
                 Reply::Done.send(stream)?;
+                let name = name.as_ref().map(|name| OsStr::from_bytes(&name.0));
                 let mut receiver = files::Receiver { stream, room: u64::MAX, mode_mask: 0o1777 };
-                reply(
-                    stream,
-                    receiver.receive(&path(&destination), name.as_ref().map(|name| OsStr::from_bytes(&name.0))),
-                )
+                reply(stream, receiver.receive(&path(&destination), name))
             }
-            Request::Freeze => reply(stream, self.freeze(stream)),
-            Request::PowerOff => {
-                // First, since the shutdown ends this process.
-                Reply::Done.send(stream)?;
-                self.pid1.request_power_off()
+            Request::Freeze => {
+                self.configuration(stream)?;
+                reply(stream, self.freeze(stream))
+            }
+        }
+    }
+
+    /// Waits for a configuration that is being applied. If there has been none, refuses the request on `stream`.
+    fn configuration(&self, stream: &Stream) -> io::Result<Configuration> {
+        let configuration = lock(&self.guest).as_ref().map(|guest| guest.configuration.clone());
+        configuration.ok_or_else(|| {
+            let _ = Reply::Failed(125, "the guest has not been configured".into()).send(stream);
+            io::ErrorKind::NotConnected.into()
+        })
+    }
+
+    fn configure(&self, stream: &Stream, configuration: Configuration) -> io::Result<()> {
+        let mut guest = lock(&self.guest);
+        if let Some(guest) = &mut *guest {
+            return guest.reconfigure(configuration, &self.host).map_or_else(refusal, |()| Reply::Done).send(stream);
+        }
+        match Guest::boot(&self.start, &self.disks, configuration, &self.host) {
+            Ok(booted) => *guest = Some(booted),
+            Err(error) => {
+                rustix::fs::sync();
+                console::say_and_drain(&error);
+                let _ = refusal(error).send(stream);
+                thread::sleep(LAST_REPLY_DELAY);
+                reaper::power_off();
+            }
+        }
+        Reply::Done.send(stream)
+    }
+
+    fn power_off(&self, stream: &Stream) -> io::Result<()> {
+        let pid1 = lock(&self.guest).as_ref().map(|guest| guest.pid1.clone());
+        // First, since the shutdown ends this process.
+        Reply::Done.send(stream)?;
+        match (pid1, &self.start) {
+            (Some(pid1), _) => pid1.request_power_off(),
+            (None, Start::Foreign) => setup::foreign_init().request_power_off(),
+            (None, Start::Ours { .. }) => {
+                thread::sleep(LAST_REPLY_DELAY);
+                reaper::power_off()
             }
         }
     }
@@ -122,9 +158,9 @@ impl Agent {
     fn freeze(&self, mut stream: &Stream) -> io::Result<()> {
         let _turn = lock(&self.freezing);
         let upper = self.disks.open_upper()?;
-        sys::control(&upper, Control::Freeze, &[])?;
+        sys::freeze(&upper)?;
         let _ = Reply::Done.send(stream).and_then(|()| stream.read(&mut [0]));
         // This fails if something in the guest has thawed it meanwhile, and then the host's copy is no good.
-        sys::control(&upper, Control::Thaw, &[]).map(drop)
+        sys::thaw(&upper)
     }
 }

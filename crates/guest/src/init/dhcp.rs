@@ -2,16 +2,16 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::{Ipv4Addr, UdpSocket};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
-use std::{fs, io, thread};
+use std::{fs, io};
 
-use super::network::INTERFACE;
 use super::sys;
 use crate::boot::Address;
 
 const COOKIE: [u8; 4] = [99, 130, 83, 99];
 const OPTIONS_START: usize = 240;
-const REPLY_WAIT: Duration = Duration::from_secs(3);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 
 const NETMASK: u8 = 1;
 const ROUTER: u8 = 3;
@@ -28,37 +28,41 @@ const REQUEST: u8 = 3;
 const ACK: u8 = 5;
 
 /// Gets a lease, and again whenever half of it has passed. Calls `apply` when the address is new.
-pub fn keep_lease(apply: impl Fn(&Address)) -> ! {
+///
+/// Returns when the sender of `stop` is dropped.
+pub fn keep_lease(interface: &str, stop: &Receiver<()>, apply: impl Fn(&Address)) {
+    let is_wanted_after = |pause| stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout);
     let mut held: Option<Address> = None;
-    let mut pause = Duration::from_millis(250);
-    loop {
-        if let Ok((address, lease)) = acquire(held.as_ref().map(|address| address.ip)) {
-            if held.as_ref() != Some(&address) {
-                apply(&address);
-            }
-            held = Some(address);
-            thread::sleep((lease / 2).max(Duration::from_secs(10)));
-        } else {
-            thread::sleep(pause);
-            pause = (pause * 2).min(Duration::from_secs(30));
+    let mut pause = Duration::ZERO;
+    let mut backoff = Duration::from_millis(250);
+    while is_wanted_after(pause) {
+        let Ok((address, lease)) = acquire(interface, held.as_ref().map(|address| address.ip)) else {
+            pause = backoff;
+            backoff = (backoff * 2).min(Duration::from_secs(30));
+            continue;
+        };
+        if held.as_ref() != Some(&address) && is_wanted_after(Duration::ZERO) {
+            apply(&address);
         }
+        held = Some(address);
+        pause = (lease / 2).max(Duration::from_secs(10));
     }
 }
 
-fn acquire(held: Option<Ipv4Addr>) -> io::Result<(Address, Duration)> {
+fn acquire(interface: &str, held: Option<Ipv4Addr>) -> io::Result<(Address, Duration)> {
     // Replies come from an address to which there is no route yet.
-    let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{INTERFACE}/rp_filter"), "0");
+    let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{interface}/rp_filter"), "0");
     let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 68))?;
-    sys::bind_to_device(&socket, INTERFACE)?;
+    sys::bind_to_device(&socket, interface)?;
     socket.set_broadcast(true)?;
-    socket.set_read_timeout(Some(REPLY_WAIT))?;
+    socket.set_read_timeout(Some(REPLY_TIMEOUT))?;
 
     let mut header = vec![0; OPTIONS_START];
     header[..3].copy_from_slice(&[1, 1, 6]);
     header[4..8].copy_from_slice(&RandomState::new().hash_one(()).to_ne_bytes()[..4]);
     // Asks for replies by broadcast, which reach a socket that has no address.
     header[10] = 0x80;
-    let mac = fs::read_to_string(format!("/sys/class/net/{INTERFACE}/address"))?;
+    let mac = fs::read_to_string(format!("/sys/class/net/{interface}/address"))?;
     for (byte, hex) in header[28..34].iter_mut().zip(mac.trim().split(':')) {
         *byte = u8::from_str_radix(hex, 16).map_err(io::Error::other)?;
     }
@@ -87,7 +91,7 @@ fn exchange(socket: &UdpSocket, header: &[u8], kind: u8, options: &[(u8, Ipv4Add
     packet.resize(300, 0);
     socket.send_to(&packet, (Ipv4Addr::BROADCAST, 67))?;
     let start = Instant::now();
-    while start.elapsed() < REPLY_WAIT {
+    while start.elapsed() < REPLY_TIMEOUT {
         let mut buffer = [0; 1500];
         let size = socket.recv(&mut buffer)?;
         let reply = Reply(buffer[..size].to_vec());

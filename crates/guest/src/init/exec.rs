@@ -3,9 +3,9 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{OpenOptionsExt, chown, fchown};
+use std::os::unix::fs::fchown;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -14,11 +14,16 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use super::sys::{self, Control};
-use super::system;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::process::{Pid, Signal};
+use rustix::pty::{self, OpenptFlags};
+use rustix::termios::{self, Winsize};
+
+use super::sys;
 use super::user::User;
+use super::wait::wait_for;
 use crate::mux::{Stream, lock};
-use crate::protocol::{CHUNK, Exec, Input, Output, Reply, Size};
+use crate::protocol::{CHUNK, DEFAULT_PATH, Exec, Input, Output, Reply, Size};
 use crate::wire::{Bytes, Wire};
 
 /// Enough reads to empty a pipe or a terminal, and few enough that a daemon which writes on cannot keep us.
@@ -42,7 +47,7 @@ struct Session<'a> {
     stream: &'a Stream,
     /// Keeps the messages of several threads apart.
     sending: Mutex<()>,
-    pid: i32,
+    pid: Pid,
     ended: Arc<AtomicBool>,
 }
 
@@ -54,7 +59,7 @@ pub fn run(stream: &Stream, request: &Exec, hostname: &str) -> io::Result<()> {
         Ok(spawned) => spawned,
         Err(refusal) => return refusal.send(stream),
     };
-    let session = &Session { stream, sending: Mutex::default(), pid: child.id().cast_signed(), ended: Arc::default() };
+    let session = &Session { stream, sending: Mutex::default(), pid: Pid::from_child(&child), ended: Arc::default() };
     let _ = Reply::Done.send(stream);
 
     let (to_stdin, queued) = mpsc::channel();
@@ -114,11 +119,13 @@ impl Session<'_> {
         message.send(self.stream)
     }
 
-    fn signal(&self, signal: i32) {
+    fn signal(&self, signal: Signal) {
         if !self.ended.load(Ordering::SeqCst) {
             // What a terminal would send goes to the whole group, as it would there.
-            let whole_group = matches!(signal, sys::SIGHUP | sys::SIGINT | sys::SIGQUIT);
-            let _ = sys::kill(if whole_group { -self.pid } else { self.pid }, signal);
+            let _ = match signal {
+                Signal::HUP | Signal::INT | Signal::QUIT => rustix::process::kill_process_group(self.pid, signal),
+                _ => rustix::process::kill_process(self.pid, signal),
+            };
         }
     }
 
@@ -135,13 +142,15 @@ impl Session<'_> {
                 Input::StdinEnd => drop(to_stdin.send(None)),
                 Input::Resize(size) => drop(terminal.as_ref().map(|terminal| resize(terminal, &size))),
                 Input::Signal(signal) => {
-                    self.signal(signal.into());
+                    if let Some(signal) = sys::signal(signal) {
+                        self.signal(signal);
+                    }
                     let _ = notices.send(Some(Output::SignalSent));
                 }
             }
         }
-        self.signal(sys::SIGHUP);
-        super::wait_for(HANGUP_GRACE, || self.ended.load(Ordering::SeqCst).then_some(()));
+        self.signal(Signal::HUP);
+        wait_for(HANGUP_GRACE, || self.ended.load(Ordering::SeqCst).then_some(()));
     }
 
     /// Sends the command's output until `ended` can be read, and then what is left of it.
@@ -150,10 +159,10 @@ impl Session<'_> {
         let mut last_reads = 0;
         while last_reads < LAST_READS && !outputs.is_empty() {
             let fds: Vec<_> = outputs.iter().map(|(file, _)| file.as_fd()).chain([ended.as_fd()]).collect();
-            let mut ready = sys::readable(&fds, true)?;
+            let mut ready = readable(&fds, None)?;
             if ready.pop() == Some(true) {
                 // Asked again, since the last bytes may have come between the two looks.
-                ready = sys::readable(&fds[..outputs.len()], false)?;
+                ready = readable(&fds[..outputs.len()], Some(&Timespec::default()))?;
                 last_reads = if ready.contains(&true) { last_reads + 1 } else { LAST_READS };
             }
             for index in (0..outputs.len()).rev().filter(|index| ready[*index]) {
@@ -168,6 +177,13 @@ impl Session<'_> {
         }
         Ok(())
     }
+}
+
+/// Which of `fds` can be read, or have ended.
+fn readable(fds: &[BorrowedFd<'_>], timeout: Option<&Timespec>) -> io::Result<Vec<bool>> {
+    let mut fds: Vec<_> = fds.iter().map(|fd| PollFd::new(fd, PollFlags::IN)).collect();
+    rustix::io::retry_on_intr(|| rustix::event::poll(&mut fds, timeout))?;
+    Ok(fds.iter().map(|fd| !fd.revents().is_empty()).collect())
 }
 
 fn spawn(request: &Exec, hostname: &str) -> Result<(Child, Ends), Reply> {
@@ -187,7 +203,7 @@ fn spawn(request: &Exec, hostname: &str) -> Result<(Child, Ends), Reply> {
 
 fn prepare(command: &mut Command, request: &Exec) -> io::Result<Ends> {
     let user = User::resolve(&request.user)?;
-    command.env("PATH", system::PATH).env("HOME", &user.home);
+    command.env("PATH", DEFAULT_PATH).env("HOME", &user.home);
     if request.terminal.is_some() {
         command.env("TERM", "xterm");
     }
@@ -204,7 +220,7 @@ fn prepare(command: &mut Command, request: &Exec) -> io::Result<Ends> {
         Some(size) => attach_terminal(command, size, user.uid, request.stdin)?,
         None => attach_pipes(command, user.uid, request.stdin)?,
     };
-    sys::start_session(command, user.uid, user.gid, user.groups, request.terminal.is_some());
+    sys::start_session(command, &user, request.terminal.is_some());
     Ok(ends)
 }
 
@@ -222,19 +238,20 @@ fn attach_pipes(command: &mut Command, uid: u32, with_stdin: bool) -> io::Result
 }
 
 fn attach_terminal(command: &mut Command, size: &Size, uid: u32, with_stdin: bool) -> io::Result<Ends> {
-    let open = |path: &str| File::options().read(true).write(true).custom_flags(sys::O_NOCTTY).open(path);
-    let master = open("/dev/ptmx")?;
-    sys::control(&master, Control::PtyUnlock, &[])?;
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let master = File::from(pty::openpt(flags)?);
+    pty::unlockpt(&master)?;
     resize(&master, size)?;
-    let path = format!("/dev/pts/{}", sys::control(&master, Control::PtyNumber, &[])?);
-    chown(&path, Some(uid), None)?;
-    let slave = open(&path)?;
+    let slave = pty::ioctl_tiocgptpeer(&master, flags)?;
+    fchown(&slave, Some(uid), None)?;
     command.stdin(slave.try_clone()?).stdout(slave.try_clone()?).stderr(slave);
     let stdin = with_stdin.then(|| master.try_clone()).transpose()?;
     Ok(Ends { stdin, outputs: vec![(master.try_clone()?, Output::Stdout)], terminal: Some(master) })
 }
 
 fn resize(terminal: &File, size: &Size) -> io::Result<()> {
-    sys::control(terminal, Control::SetWindowSize, &[(0, &size.rows.to_ne_bytes()), (2, &size.columns.to_ne_bytes())])
-        .map(drop)
+    Ok(termios::tcsetwinsize(
+        terminal,
+        Winsize { ws_row: size.rows, ws_col: size.columns, ws_xpixel: 0, ws_ypixel: 0 },
+    )?)
 }

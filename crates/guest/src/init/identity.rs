@@ -4,33 +4,29 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::{fs, io};
 
-use super::sys::{self, Control};
-use super::system::{self, Pid1};
-use super::{network, warn};
-use crate::boot::{Addressing, Settings};
+use super::console::warn;
+use super::etc::{self, replace};
+use super::pid1::Pid1;
+use crate::boot::{Addressing, Configuration};
+use crate::protocol::DEFAULT_PATH;
 
 /// Holds the machine ID that the identity was made for. A clone arrives with its source's.
 const MARK: &str = "/etc/subfloor-identity";
 /// Debian's address for a machine's own name.
 const OWN_ADDRESS: &str = "127.0.1.1";
 
-pub fn apply(settings: &Settings, pid1: &Pid1) {
-    warn("seed the random generator", add_entropy(&settings.entropy.0));
-    warn("set the hostname", sys::set_hostname(&settings.hostname));
-    if !settings.machine_id.is_empty() && !fs::read_to_string(MARK).is_ok_and(|mark| mark == settings.machine_id) {
+pub fn apply(configuration: &Configuration, pid1: &Pid1) {
+    warn("set the hostname", rustix::system::sethostname(configuration.hostname.as_bytes()));
+    if !configuration.machine_id.is_empty()
+        && !fs::read_to_string(MARK).is_ok_and(|mark| mark == configuration.machine_id)
+    {
         // A lone command in a throwaway guest serves no SSH, and should not wait for keys.
-        warn("give the guest its identity", renew(settings, settings.lasting || *pid1 != Pid1::Ours));
+        warn("give the guest its identity", renew(configuration, configuration.lasting || *pid1 != Pid1::Ours));
     }
 }
 
-fn add_entropy(seed: &[u8]) -> io::Result<()> {
-    let size = crate::wire::length(seed.len());
-    let fields: [(usize, &[u8]); 3] = [(0, &(size * 8).to_ne_bytes()), (4, &size.to_ne_bytes()), (8, seed)];
-    sys::control(fs::File::open("/dev/urandom")?, Control::AddEntropy, &fields).map(drop)
-}
-
-fn renew(settings: &Settings, with_keys: bool) -> io::Result<()> {
-    let Settings { hostname, machine_id, .. } = settings;
+fn renew(configuration: &Configuration, with_keys: bool) -> io::Result<()> {
+    let Configuration { hostname, machine_id, .. } = configuration;
     fs::create_dir_all("/etc")?;
     replace("/etc/hostname", &format!("{hostname}\n"))?;
     replace("/etc/machine-id", &format!("{machine_id}\n"))?;
@@ -38,25 +34,18 @@ fn renew(settings: &Settings, with_keys: bool) -> io::Result<()> {
         replace("/var/lib/dbus/machine-id", &format!("{machine_id}\n"))?;
     }
     replace("/etc/hosts", &hosts(&fs::read_to_string("/etc/hosts").unwrap_or_default(), hostname))?;
-    if settings.addressing != Addressing::NoNetwork {
+    if configuration.addressing != Addressing::NoNetwork {
         // What the image has there is its builder's.
-        replace(network::RESOLV_CONF, network::RESOLV_CONF_HEADER)?;
+        replace(etc::RESOLV_CONF, etc::RESOLV_CONF_HEADER)?;
     }
     if with_keys {
         renew_host_keys()?;
     }
-    if settings.lasting {
+    if configuration.lasting {
         // After a crash the mark must not be there without what it stands for.
-        sys::sync();
+        rustix::fs::sync();
     }
     replace(MARK, machine_id)
-}
-
-/// Writes a new file, wherever a link at `path` may point.
-pub fn replace(path: &str, text: &str) -> io::Result<()> {
-    let temporary = format!("{path}.subfloor");
-    fs::write(&temporary, text)?;
-    fs::rename(temporary, path)
 }
 
 fn hosts(old: &str, hostname: &str) -> String {
@@ -93,7 +82,7 @@ fn renew_host_keys() -> io::Result<()> {
 }
 
 fn keygen(arguments: &[&str]) -> io::Result<()> {
-    match Command::new("ssh-keygen").env("PATH", system::PATH).args(arguments).stdin(Stdio::null()).status() {
+    match Command::new("ssh-keygen").env("PATH", DEFAULT_PATH).args(arguments).stdin(Stdio::null()).status() {
         Ok(status) if !status.success() => Err(io::Error::other(format!("ssh-keygen: {status}"))),
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
         _ => Ok(()),

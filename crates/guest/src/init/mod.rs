@@ -1,141 +1,112 @@
-//! PID 1: mounts the root, starts the agent, then runs the image's init or stays as a minimal one.
+//! PID 1: loads the drivers and starts the agent. When the agent has set the guest up as the host asks, PID 1 becomes
+//! the image's init or stays as a minimal one.
 
 mod agent;
+mod channel;
+mod clock;
+mod console;
 mod dhcp;
+mod etc;
 mod exec;
 mod identity;
 mod modules;
+mod mounts;
 mod network;
+mod pid1;
 mod reaper;
 mod root;
+mod setup;
 mod sys;
-mod system;
 mod user;
+mod wait;
 
-use std::fmt::Display;
+use std::convert::Infallible;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::boot::{self, Addressing, Channel, Code, Init, Settings};
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use crate::boot::{self, Channel, Code, Failure, Init};
 use crate::wire::Wire;
-use modules::Modules;
+use console::warn;
+use pid1::Pid1;
 use root::Disks;
-use system::Pid1;
-
-struct Failure(Code, String);
-
-/// For `map_err`: makes an error the reason why the boot failed.
-fn failed<E: Display>(code: Code, what: impl Display) -> impl FnOnce(E) -> Failure {
-    move |error| Failure(code, format!("{what}: {error}"))
-}
-
-fn say(text: impl Display) {
-    let _ = io::stderr().write_all(format!("subfloor-init: {text}\n").as_bytes());
-}
-
-/// Reports a failure that the guest can live with.
-fn warn<T>(what: &str, result: io::Result<T>) -> Option<T> {
-    result.map_err(|error| say(format_args!("cannot {what}: {error}"))).ok()
-}
-
-/// Asks until there is an answer or the time is up.
-fn wait_for<T>(limit: Duration, mut ask: impl FnMut() -> Option<T>) -> Option<T> {
-    let start = Instant::now();
-    loop {
-        match ask() {
-            None if start.elapsed() < limit => {
-                std::thread::sleep((start.elapsed() / 8).clamp(Duration::from_millis(5), Duration::from_millis(100)));
-            }
-            answer => return answer,
-        }
-    }
-}
+use setup::Start;
+use sys::Forked;
 
 pub fn main() {
     if std::process::id() != 1 {
         std::process::exit(crate::broker::tool::main());
     }
-    // Without settings another manager is booting our initramfs, and there is no host for an agent to talk to.
-    let settings = File::open(boot::SETTINGS_PATH).and_then(Settings::receive).ok();
-    let Failure(code, reason) = match settings {
-        Some(settings) if !Path::new(boot::MODULES_DIR).exists() => defer_to_foreign_init(&settings),
-        settings => boot(settings.as_ref()).unwrap_or_else(|failure| failure),
+    let Err(failure) = match File::open(boot::CHANNEL_PATH).and_then(Channel::receive) {
+        Ok(channel) if Path::new(boot::MODULES_DIR).exists() => boot_with_agent(channel),
+        Ok(channel) => defer_to_foreign_init(channel),
+        Err(_) => boot_without_host(),
     };
-    say(format_args!("{code}: {reason}"));
-    // The console is still sending that line.
-    std::thread::sleep(Duration::from_secs(1));
-    sys::power_off();
+    console::say_and_drain(failure);
+    reaper::power_off();
 }
 
-/// Returns only if the boot fails.
-fn boot(settings: Option<&Settings>) -> Result<Failure, Failure> {
-    system::mount_early();
+fn load_drivers(channel: Option<Channel>) -> Result<(), Failure> {
+    mounts::mount_early();
+    modules::load_drivers(channel).map_err(Failure::of(Code::NoLower, "reading the list of drivers"))
+}
+
+fn boot_with_agent(channel: Channel) -> Result<Infallible, Failure> {
+    load_drivers(Some(channel))?;
     let disks = Disks::from_command_line();
-    let mut modules = Modules::open().map_err(failed(Code::NoLower, "reading the list of drivers"))?;
-    modules.load_bus();
-    modules.load("virtio_blk");
-    if let Some(settings) = settings {
-        modules.load(if settings.channel == Channel::Vsock { "vmw_vsock_virtio_transport" } else { "virtio_console" });
-        if settings.addressing != Addressing::NoNetwork {
-            modules.load("virtio_net");
-        }
-    } else {
-        ["vmw_vsock_virtio_transport", "virtio_net"].into_iter().for_each(|driver| modules.load(driver));
-    }
-    disks.mount(&mut modules, settings.is_none_or(|settings| settings.lasting))?;
-    root::switch().map_err(failed(Code::SwitchRoot, "entering the new root"))?;
-    system::mount_api();
-
-    let pid1 = match (settings.map_or(Init::Image, |settings| settings.init), Pid1::of_image()) {
-        (Init::Ours, _) | (Init::ImageIfAny, None) => Pid1::Ours,
-        (_, Some(init)) => init,
-        (Init::Image, None) => return Err(Failure(Code::SwitchRoot, "the image has no /sbin/init".into())),
+    let failed = |what| Failure::of::<io::Error>(Code::SwitchRoot, what);
+    let (to_agent, to_pid1) = UnixStream::pair().map_err(failed("starting the agent"))?;
+    let Forked::Parent { child: agent } = sys::fork().map_err(failed("starting the agent"))? else {
+        drop(to_agent);
+        agent::run(channel, disks, Start::Ours { to_pid1 });
     };
-    if pid1 != Pid1::Ours {
-        system::mount_run(&disks);
-    }
-    let Some(settings) = settings else { return Ok(pid1.exec()) };
-    identity::apply(settings, &pid1);
+    drop(to_pid1);
 
-    // The agent must not report a guest as ready whose init then fails to start. This pipe closes when it has.
-    let (mut started, starting) = io::pipe().map_err(failed(Code::SwitchRoot, "starting the agent"))?;
-    let Some(agent) = sys::fork().map_err(failed(Code::SwitchRoot, "starting the agent"))? else {
-        drop(starting);
-        let _ = io::copy(&mut started, &mut io::sink());
-        agent::run(settings, disks, pid1);
-    };
+    // The agent names the init once the root is ready. It takes the closing of this socket to mean that the init runs.
+    let pid1 = Pid1::receive(&to_agent).map_err(failed("waiting for the agent"))?;
+    root::change_root(&format!("/proc/{agent}/root")).map_err(failed("entering the new root"))?;
     if pid1 == Pid1::Ours {
-        reaper::run(agent, &disks, starting);
+        reaper::run(agent, &disks, to_agent);
     }
     let failure = pid1.exec();
-    std::mem::forget(starting);
-    Ok(failure)
+    // The agent reports it to the host, and powers off.
+    let _ = failure.send(&to_agent).and_then(|()| io::copy(&mut &to_agent, &mut io::sink()));
+    Err(failure)
+}
+
+/// Another manager is booting our stored initramfs, so there is no host for an agent to talk to.
+fn boot_without_host() -> Result<Infallible, Failure> {
+    load_drivers(None)?;
+    let pid1 = setup::enter_root(&Disks::from_command_line(), Init::Image, true)?;
+    Err(pid1.exec())
 }
 
 /// Leaves the mounting to the initramfs's own `/init`, as PID 1. The agent waits, and follows it into the new root.
-fn defer_to_foreign_init(settings: &Settings) -> Failure {
-    // A /proc of our own, which `/init` can neither see nor move.
-    let private_proc = || {
-        fs::create_dir("/subfloor/proc")?;
-        sys::mount("proc", "/subfloor/proc", "proc", 0, "")?;
-        std::env::set_current_dir("/subfloor/proc")?;
-        sys::detach("/subfloor/proc")
-    };
-    warn("mount /proc", private_proc());
-    if let Some(None) = warn("start the agent", sys::fork()) {
+fn defer_to_foreign_init(channel: Channel) -> Result<Infallible, Failure> {
+    warn("mount /proc", work_in_private_proc());
+    if let Some(Forked::Child) = warn("start the agent", sys::fork()) {
         let device = |path| fs::metadata(path).map(|metadata| metadata.dev()).ok();
         let initramfs = device("/");
-        wait_for(Duration::MAX, || device("1/root").filter(|root| Some(*root) != initramfs));
-        warn("enter the root", std::os::unix::fs::chroot("1/root").and_then(|()| std::env::set_current_dir("/")));
-        system::mount_api();
-        let pid1 = Pid1::of_image().unwrap_or(Pid1::Other("/sbin/init"));
-        identity::apply(settings, &pid1);
-        agent::run(settings, Disks::from_command_line(), pid1);
+        wait::wait_for(Duration::MAX, || device("1/root").filter(|root| Some(*root) != initramfs));
+        warn("enter the root", root::change_root("1/root"));
+        mounts::mount_api();
+        agent::run(channel, Disks::from_command_line(), Start::Foreign);
     }
-    failed(Code::SwitchRoot, "running the initramfs's /init")(Command::new("/init").current_dir("/").exec())
+    let error = Command::new("/init").current_dir("/").exec();
+    Err(Failure::of(Code::SwitchRoot, "running the initramfs's /init")(error))
+}
+
+/// Makes the working directory a /proc that is mounted nowhere, so that `/init` can neither see nor move it.
+fn work_in_private_proc() -> io::Result<()> {
+    const PATH: &str = "/subfloor/proc";
+    mounts::mount_at("proc", PATH, "proc", MountFlags::empty(), "")?;
+    std::env::set_current_dir(PATH)?;
+    Ok(rustix::mount::unmount(PATH, UnmountFlags::DETACH)?)
 }

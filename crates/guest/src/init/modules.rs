@@ -2,16 +2,42 @@
 
 use std::{fs, io};
 
-use super::{sys, warn};
-use crate::boot::{MODULE_LIST, MODULE_LIST_HEADER, MODULES_DIR};
+use super::console::warn;
+use crate::boot::{Channel, MODULE_LIST, MODULE_LIST_HEADER, MODULES_DIR};
 
-pub struct Modules {
+const VIRTIO_DEVICES: &str = "/sys/bus/virtio/devices";
+const VIRTIO_NET_ID: &str = "0x0001";
+
+/// Without a `channel` another manager is booting us, whose own agent in the image may want vsock.
+pub fn load_drivers(channel: Option<Channel>) -> io::Result<()> {
+    let mut modules = Modules::open()?;
+    modules.load("virtio_pci");
+    if virtio_device_ids().is_empty() {
+        modules.load("virtio_mmio");
+    }
+    modules.load("virtio_blk");
+    modules.load(if channel == Some(Channel::Serial) { "virtio_console" } else { "vmw_vsock_virtio_transport" });
+    if virtio_device_ids().iter().any(|id| id.trim_end() == VIRTIO_NET_ID) {
+        modules.load("virtio_net");
+    }
+    for driver in ["crc32c_generic", "ext4", "overlay", "erofs"] {
+        modules.load(driver);
+    }
+    Ok(())
+}
+
+fn virtio_device_ids() -> Vec<String> {
+    let devices = fs::read_dir(VIRTIO_DEVICES).into_iter().flatten().flatten();
+    devices.filter_map(|device| fs::read_to_string(device.path().join("device")).ok()).collect()
+}
+
+struct Modules {
     list: String,
     tried: Vec<String>,
 }
 
 impl Modules {
-    pub fn open() -> io::Result<Self> {
+    fn open() -> io::Result<Self> {
         let list = fs::read_to_string(format!("{MODULES_DIR}/{MODULE_LIST}"))?;
         match list.lines().next() {
             Some(MODULE_LIST_HEADER) => Ok(Self { list, tried: Vec::new() }),
@@ -20,21 +46,15 @@ impl Modules {
     }
 
     /// Loads `driver` after what it depends on. One that is not listed is built in, or its absence shows later.
-    pub fn load(&mut self, driver: &str) {
+    fn load(&mut self, driver: &str) {
         let line = self.list.lines().skip(1).find(|line| line.rsplit(' ').next() == Some(driver));
         for module in line.unwrap_or("").split_whitespace() {
             if !self.tried.iter().any(|tried| tried == module) {
                 self.tried.push(module.to_owned());
-                let loaded = fs::read(format!("{MODULES_DIR}/{module}.ko")).and_then(|image| sys::load_module(&image));
+                let loaded = fs::read(format!("{MODULES_DIR}/{module}.ko"))
+                    .and_then(|image| Ok(rustix::system::init_module(&image, c"")?));
                 warn(&format!("load {module}"), loaded);
             }
-        }
-    }
-
-    pub fn load_bus(&mut self) {
-        self.load("virtio_pci");
-        if !fs::read_dir("/sys/bus/virtio/devices").is_ok_and(|mut devices| devices.next().is_some()) {
-            self.load("virtio_mmio");
         }
     }
 }

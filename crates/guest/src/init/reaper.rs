@@ -1,39 +1,68 @@
 //! PID 1 where the image's init does not run: collects orphans, and shuts down on BusyBox's signals.
 
-use std::io::PipeWriter;
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use super::root::{Disks, mount_at};
-use super::sys::{self, SIGCHLD, SIGINT, SIGKILL, SIGTERM, SIGUSR1, SIGUSR2, Signals};
-use super::{say, wait_for, warn};
+use rustix::mount::MountFlags;
+use rustix::process::{Pid, Signal, WaitOptions};
+use rustix::system::RebootCommand;
+
+use super::console::{say, warn};
+use super::mounts::mount_at;
+use super::root::Disks;
+use super::sys::BlockedSignals;
+use super::wait::wait_for;
 
 /// How long processes get to end by themselves, as with `docker stop`.
-const GRACE: Duration = Duration::from_secs(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Closes `starting` once it takes signals.
-pub fn run(agent: i32, disks: &Disks, starting: PipeWriter) -> ! {
-    let signals = Signals::block(&[SIGCHLD, SIGINT, SIGTERM, SIGUSR1, SIGUSR2]);
+/// Closes `to_agent` once it takes signals.
+pub fn run(agent: Pid, disks: &Disks, to_agent: UnixStream) -> ! {
+    let signals = BlockedSignals::of(&[Signal::CHILD, Signal::INT, Signal::TERM, Signal::USR1, Signal::USR2]);
     // Runtimes size themselves by it. A kernel without it is no worse for that.
-    let _ = mount_at("cgroup2", "/sys/fs/cgroup", "cgroup2", 0, "");
-    drop(starting);
-    let signal = loop {
-        if std::iter::from_fn(|| sys::reap().ok()?).any(|pid| pid == agent) {
+    let _ = mount_at("cgroup2", "/sys/fs/cgroup", "cgroup2", MountFlags::empty(), "");
+    drop(to_agent);
+    let command = loop {
+        if std::iter::from_fn(|| reap().ok()?).any(|pid| pid == agent) {
             say("the agent has ended");
-            break SIGUSR2;
+            break RebootCommand::PowerOff;
         }
         match signals.wait() {
-            SIGCHLD => {}
-            signal => break signal,
+            Signal::CHILD => {}
+            Signal::INT | Signal::TERM => break RebootCommand::Restart,
+            _ => break RebootCommand::PowerOff,
         }
     };
-    for signal in [SIGTERM, SIGKILL] {
-        let _ = sys::kill(-1, signal);
-        wait_for(GRACE, || std::iter::repeat_with(sys::reap).find(|reaped| !matches!(reaped, Ok(Some(_))))?.err());
+    for signal in [Signal::TERM, Signal::KILL] {
+        // To kill(2), the group of PID 1 means every other process.
+        let _ = rustix::process::kill_process_group(Pid::INIT, signal);
+        wait_for(STOP_TIMEOUT, || all_have_ended().then_some(()));
     }
     warn("close the upper", disks.close_upper());
-    if matches!(signal, SIGINT | SIGTERM) {
-        sys::restart();
+    end_guest(command)
+}
+
+/// Collects a child that has ended, if there is one. Fails when there are no children at all.
+fn reap() -> rustix::io::Result<Option<Pid>> {
+    Ok(rustix::process::wait(WaitOptions::NOHANG)?.map(|(pid, _)| pid))
+}
+
+fn all_have_ended() -> bool {
+    loop {
+        match reap() {
+            Ok(Some(_)) => {}
+            Ok(None) => return false,
+            Err(_) => return true,
+        }
     }
-    sys::power_off();
+}
+
+/// At once, with no shutdown.
+pub fn power_off() -> ! {
+    end_guest(RebootCommand::PowerOff)
+}
+
+fn end_guest(command: RebootCommand) -> ! {
+    warn("end the guest", rustix::system::reboot(command));
     std::process::exit(1)
 }

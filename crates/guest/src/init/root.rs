@@ -3,30 +3,29 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{MetadataExt, chown, chroot};
-use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
 
-use super::modules::Modules;
-use super::sys::{self, MS_MOVE, MS_RDONLY, MS_REMOUNT};
-use super::{Failure, failed, system, wait_for};
-use crate::boot::{Code, UpperState};
+use rustix::mount::{MountFlags, mount_move, mount_remount};
 
-/// Virtio disks are there when their driver has loaded, so this is only a margin.
-const DEVICE_WAIT: Duration = Duration::from_secs(3);
+use super::mounts::{self, mount_at};
+use crate::boot::{Code, Failure, UpperState};
+use crate::protocol::DEFAULT_PATH;
+
 const NEW_ROOT: &str = "/newroot";
 /// Where the running guest sees its upper. At shutdown systemd makes what is under /run/initramfs read-only, which
 /// leaves the filesystem clean; elsewhere it would only unmount it, and the overlay would keep it in use.
 const UPPER_MOUNT: &str = "/run/initramfs/upper";
 
+#[derive(Clone)]
 pub struct Disks {
     upper: String,
     lower: String,
     /// How many ext4 partitions the lower has, from the bottom layer up. With none it is one EROFS.
-    layers: usize,
+    pub layers: u8,
 }
 
 impl Disks {
+    /// Other managers name the disks there, as Shed does.
     pub fn from_command_line() -> Self {
         let line = fs::read_to_string("/proc/cmdline").unwrap_or_default();
         let value = |key: &str| line.split_whitespace().rev().find_map(|word| word.strip_prefix(key));
@@ -37,28 +36,29 @@ impl Disks {
         }
     }
 
-    pub fn mount(&self, modules: &mut Modules, lasting: bool) -> Result<(), Failure> {
-        ["crc32c_generic", "ext4", "overlay"].into_iter().for_each(|driver| modules.load(driver));
-        let lowers = self.mount_lowers(modules)?;
+    /// Mounts the overlay, and makes it the root of this process.
+    pub fn enter(&self, lasting: bool) -> Result<(), Failure> {
+        let lowers = self.mount_lowers()?;
 
         wait_for_device(&self.upper, Code::NoUpper)?;
-        match UpperState::of(&File::open(&self.upper).map_err(failed(Code::NoUpper, &self.upper))?) {
+        match UpperState::of(&File::open(&self.upper).map_err(Failure::of(Code::NoUpper, &self.upper))?) {
             UpperState::Ext4 => {}
-            UpperState::Fresh => self.format_upper(&lowers[0]).map_err(failed(Code::UpperFormat, "mkfs.ext4"))?,
-            UpperState::Unknown => return Err(Failure(Code::UpperUnknown, format!("{} holds no ext4", self.upper))),
+            UpperState::Fresh => self.format_upper(&lowers[0]).map_err(Failure::of(Code::UpperFormat, "mkfs.ext4"))?,
+            UpperState::Unknown => {
+                return Err(Failure { code: Code::UpperUnknown, detail: format!("{} holds no ext4", self.upper) });
+            }
         }
         // Zeroing inode tables would fill a sparse file, and discarding gives deleted files back to the host.
         let options = if lasting { "noinit_itable,discard" } else { "noinit_itable" };
-        mount_at(&self.upper, "/upper", "ext4", 0, options).map_err(failed(Code::UpperMount, &self.upper))?;
+        mount_at(&self.upper, "/upper", "ext4", MountFlags::empty(), options)
+            .map_err(Failure::of(Code::UpperMount, &self.upper))?;
 
-        mount_overlay(&lowers).map_err(failed(Code::OverlayMount, "overlay"))
+        mount_overlay(&lowers).map_err(Failure::of(Code::OverlayMount, "overlay"))?;
+        switch_root().map_err(Failure::of(Code::SwitchRoot, "entering the new root"))
     }
 
     /// Returns the mount points, the top layer first. They are short, since all must fit in one page of options.
-    fn mount_lowers(&self, modules: &mut Modules) -> Result<Vec<String>, Failure> {
-        if self.layers == 0 {
-            modules.load("erofs");
-        }
+    fn mount_lowers(&self) -> Result<Vec<String>, Failure> {
         let mount = |layer| {
             let (device, kind, options) = match layer {
                 0 => (self.lower.clone(), "erofs", ""),
@@ -67,7 +67,8 @@ impl Disks {
             };
             wait_for_device(&device, Code::NoLower)?;
             let target = format!("/l/{layer}");
-            mount_at(&device, &target, kind, MS_RDONLY, options).map_err(failed(Code::LowerMount, device))?;
+            mount_at(&device, &target, kind, MountFlags::RDONLY, options)
+                .map_err(Failure::of(Code::LowerMount, device))?;
             Ok(target)
         };
         (self.layers.min(1)..=self.layers).rev().map(mount).collect()
@@ -75,9 +76,9 @@ impl Disks {
 
     /// Subfloor formats uppers on the host. Shed leaves it to the guest, where only the image has a tool for it.
     fn format_upper(&self, lower: &str) -> io::Result<()> {
-        sys::mount("devtmpfs", &format!("{lower}/dev"), "devtmpfs", 0, "")?;
+        mount_at("devtmpfs", &format!("{lower}/dev"), "devtmpfs", MountFlags::empty(), "")?;
         chroot(lower)?;
-        let status = Command::new("mkfs.ext4").env("PATH", system::PATH).args(["-qF", &self.upper]).status();
+        let status = Command::new("mkfs.ext4").env("PATH", DEFAULT_PATH).args(["-qF", &self.upper]).status();
         // The working directory is still the old root.
         chroot(".")?;
         match status? {
@@ -88,29 +89,23 @@ impl Disks {
 
     /// The root directory of the upper, from inside the new root.
     pub fn open_upper(&self) -> io::Result<File> {
-        if !system::is_mount_point(UPPER_MOUNT) {
-            mount_at(&self.upper, UPPER_MOUNT, "ext4", 0, "")?;
+        if !mounts::is_mount_point(UPPER_MOUNT) {
+            mount_at(&self.upper, UPPER_MOUNT, "ext4", MountFlags::empty(), "")?;
         }
         File::open(UPPER_MOUNT)
     }
 
     /// Writes everything out and marks the upper as clean.
     pub fn close_upper(&self) -> io::Result<()> {
-        sys::sync();
+        rustix::fs::sync();
         // On devtmpfs, since the root may be full.
-        mount_at(&self.upper, "/dev/.upper", "ext4", 0, "")?;
-        sys::mount("", "/dev/.upper", "", MS_REMOUNT | MS_RDONLY, "")
+        mount_at(&self.upper, "/dev/.upper", "ext4", MountFlags::empty(), "")?;
+        Ok(mount_remount("/dev/.upper", MountFlags::RDONLY, "")?)
     }
 }
 
 fn wait_for_device(device: &str, code: Code) -> Result<(), Failure> {
-    wait_for(DEVICE_WAIT, || Path::new(device).exists().then_some(()))
-        .ok_or_else(|| Failure(code, format!("there is no {device}")))
-}
-
-pub fn mount_at(source: &str, target: &str, kind: &str, flags: u64, options: &str) -> io::Result<()> {
-    fs::create_dir_all(target)?;
-    sys::mount(source, target, kind, flags, options)
+    mounts::wait_for_device(device).map_err(|error| Failure { code, detail: error.to_string() })
 }
 
 fn mount_overlay(lowers: &[String]) -> io::Result<()> {
@@ -122,15 +117,19 @@ fn mount_overlay(lowers: &[String]) -> io::Result<()> {
     }
     fs::create_dir_all("/upper/work")?;
     let options = format!("lowerdir={},upperdir=/upper/data,workdir=/upper/work", lowers.join(":"));
-    mount_at("overlay", NEW_ROOT, "overlay", 0, &options)
+    mount_at("overlay", NEW_ROOT, "overlay", MountFlags::empty(), &options)
 }
 
-pub fn switch() -> io::Result<()> {
+fn switch_root() -> io::Result<()> {
     // The initramfs stays in memory for as long as its files do.
     let _ = fs::remove_dir_all("/subfloor");
     let _ = fs::remove_file("/init");
     std::env::set_current_dir(NEW_ROOT)?;
-    sys::mount(".", "/", "", MS_MOVE, "")?;
-    chroot(".")?;
+    mount_move(".", "/")?;
+    change_root(".")
+}
+
+pub fn change_root(path: &str) -> io::Result<()> {
+    chroot(path)?;
     std::env::set_current_dir("/")
 }

@@ -1,233 +1,221 @@
-//! The system calls that `std` lacks, and all of the guest's `unsafe`.
-//!
-//! The numbers and layouts are those that x86-64 and arm64 share.
+//! The system calls for which `rustix` has no safe form, and so all of the guest's `unsafe`.
 #![allow(unsafe_code)]
 
-use std::ffi::{CString, c_char, c_int, c_ulong, c_void};
+use std::ffi::{c_char, c_int};
 use std::fs::File;
-use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd};
+use std::net::Ipv4Addr;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::{io, mem};
 
-pub const SIGHUP: c_int = 1;
-pub const SIGINT: c_int = 2;
-pub const SIGQUIT: c_int = 3;
-pub const SIGKILL: c_int = 9;
-pub const SIGUSR1: c_int = 10;
-pub const SIGUSR2: c_int = 12;
-pub const SIGTERM: c_int = 15;
-pub const SIGCHLD: c_int = 17;
+use rustix::ioctl::{Opcode, Updater, opcode};
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
+use rustix::process::{Gid, Pid, Signal, Uid};
 
-pub const O_NOCTTY: c_int = 0o400;
+use super::user::User;
+use crate::wire::length;
 
-pub const MS_RDONLY: c_ulong = 1;
-pub const MS_NOSUID: c_ulong = 2;
-pub const MS_NODEV: c_ulong = 4;
-pub const MS_NOEXEC: c_ulong = 8;
-pub const MS_REMOUNT: c_ulong = 32;
-pub const MS_MOVE: c_ulong = 8192;
-
-type SignalSet = [u64; 16];
-
-#[repr(C)]
-struct PollFd {
-    fd: c_int,
-    events: i16,
-    returned: i16,
-}
-
-mod c {
-    use super::{PollFd, SignalSet, c_char, c_int, c_ulong, c_void};
-
-    unsafe extern "C" {
-        pub safe fn kill(pid: c_int, signal: c_int) -> c_int;
-        pub safe fn reboot(command: u32) -> c_int;
-        pub safe fn setgid(gid: u32) -> c_int;
-        pub safe fn setsid() -> c_int;
-        pub safe fn setuid(uid: u32) -> c_int;
-        pub safe fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int;
-        pub safe fn sync();
-        pub safe fn setrlimit(resource: c_int, limits: &[u64; 2]) -> c_int;
-        pub safe fn sigprocmask(how: c_int, set: &SignalSet, old: Option<&mut SignalSet>) -> c_int;
-        pub safe fn sigwait(set: &SignalSet, signal: &mut c_int) -> c_int;
-        pub safe fn waitpid(pid: c_int, status: Option<&mut c_int>, options: c_int) -> c_int;
-        pub fn connect(fd: c_int, address: *const c_void, size: u32) -> c_int;
-        pub fn fork() -> c_int;
-        pub fn init_module(image: *const c_void, size: c_ulong, parameters: *const c_char) -> c_int;
-        pub fn ioctl(fd: c_int, request: c_ulong, ...) -> c_int;
-        pub fn mount(
-            source: *const c_char,
-            target: *const c_char,
-            kind: *const c_char,
-            flags: c_ulong,
-            data: *const c_void,
-        ) -> c_int;
-        pub fn poll(fds: *mut PollFd, count: c_ulong, timeout: c_int) -> c_int;
-        pub fn setgroups(count: usize, groups: *const u32) -> c_int;
-        pub fn sethostname(name: *const c_char, size: usize) -> c_int;
-        pub fn setsockopt(fd: c_int, level: c_int, name: c_int, value: *const c_void, size: u32) -> c_int;
-        pub fn umount2(target: *const c_char, flags: c_int) -> c_int;
-    }
-}
-
-pub use c::sync;
+const FIFREEZE: Opcode = opcode::read_write::<c_int>(b'X', 119);
+const FITHAW: Opcode = opcode::read_write::<c_int>(b'X', 120);
+const RNDADDENTROPY: Opcode = opcode::write::<[c_int; 2]>(b'R', 3);
+const RNDRESEEDCRNG: Opcode = opcode::none(b'R', 7);
+const MAX_SIGNAL: u8 = 64;
 
 fn check(result: c_int) -> io::Result<c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
 
-pub fn mount(source: &str, target: &str, kind: &str, flags: c_ulong, options: &str) -> io::Result<()> {
-    let [source, target, kind, options] = [source, target, kind, options].map(CString::new);
-    let (source, target, kind, options) = (source?, target?, kind?, options?);
-    // SAFETY: each pointer is to a string that outlives the call.
-    check(unsafe { c::mount(source.as_ptr(), target.as_ptr(), kind.as_ptr(), flags, options.as_ptr().cast()) })
-        .map(drop)
+/// # Safety
+///
+/// `argument` must be what the kernel expects with `OPCODE`.
+unsafe fn ioctl<const OPCODE: Opcode, T>(fd: impl AsFd, mut argument: T) -> io::Result<()> {
+    // SAFETY: the caller has promised it.
+    Ok(unsafe { rustix::ioctl::ioctl(fd, Updater::<OPCODE, T>::new(&mut argument)) }?)
 }
 
-/// Unmounts as soon as nothing uses the mount.
-pub fn detach(target: &str) -> io::Result<()> {
-    const MNT_DETACH: c_int = 2;
-    let target = CString::new(target)?;
-    // SAFETY: the string outlives the call.
-    check(unsafe { c::umount2(target.as_ptr(), MNT_DETACH) }).map(drop)
+pub enum Forked {
+    Parent { child: Pid },
+    Child,
 }
 
-pub fn load_module(image: &[u8]) -> io::Result<()> {
-    // SAFETY: the pointer and the size are those of one slice.
-    check(unsafe { c::init_module(image.as_ptr().cast(), image.len() as c_ulong, c"".as_ptr()) }).map(drop)
-}
-
-pub fn set_hostname(name: &str) -> io::Result<()> {
-    // SAFETY: the pointer and the size are those of one string.
-    check(unsafe { c::sethostname(name.as_ptr().cast(), name.len()) }).map(drop)
-}
-
-/// The child's ID in the parent, and `None` in the child. Call it only before the first thread starts.
-pub fn fork() -> io::Result<Option<c_int>> {
+/// Call it only before the first thread starts.
+pub fn fork() -> io::Result<Forked> {
     // SAFETY: the process has one thread, so the child inherits no lock that is held.
-    check(unsafe { c::fork() }).map(|pid| (pid != 0).then_some(pid))
+    let pid = check(unsafe { libc::fork() })?;
+    Ok(Pid::from_raw(pid).map_or(Forked::Child, |child| Forked::Parent { child }))
 }
 
-/// Collects a child that has ended, if there is one. Fails when there are no children at all.
-pub fn reap() -> io::Result<Option<c_int>> {
-    const WNOHANG: c_int = 1;
-    check(c::waitpid(-1, None, WNOHANG)).map(|pid| (pid != 0).then_some(pid))
-}
-
-pub fn kill(pid: c_int, signal: c_int) -> io::Result<()> {
-    check(c::kill(pid, signal)).map(drop)
-}
-
-pub fn power_off() {
-    c::reboot(0x4321_fedc);
-}
-
-pub fn restart() {
-    c::reboot(0x0123_4567);
+/// The signal with this number, to be sent to another program. It may be a real-time one.
+pub fn signal(number: u8) -> Option<Signal> {
+    // SAFETY: the number is a signal's, and those that our C library reserves are never sent to this process.
+    (1..=MAX_SIGNAL).contains(&number).then(|| unsafe { Signal::from_raw_unchecked(number.into()) })
 }
 
 /// Signals that are held back until they are asked for.
-pub struct Signals(SignalSet);
+pub struct BlockedSignals(libc::sigset_t);
 
-impl Signals {
-    pub fn block(signals: &[c_int]) -> Self {
-        const SIG_BLOCK: c_int = 0;
-        let mut set = SignalSet::default();
-        signals.iter().for_each(|signal| set[0] |= 1 << (signal - 1));
-        c::sigprocmask(SIG_BLOCK, &set, None);
-        Self(set)
+impl BlockedSignals {
+    pub fn of(signals: &[Signal]) -> Self {
+        // SAFETY: zeros are the empty set, and each call gets a pointer to it.
+        unsafe {
+            let mut set = mem::zeroed();
+            for signal in signals {
+                libc::sigaddset(&mut set, signal.as_raw());
+            }
+            libc::sigprocmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+            Self(set)
+        }
     }
 
-    pub fn wait(&self) -> c_int {
-        let mut signal = 0;
-        c::sigwait(&self.0, &mut signal);
-        signal
-    }
-}
-
-/// Which of `fds` can be read, or have ended. Unless `wait` is set, the answer may be none of them.
-pub fn readable(fds: &[BorrowedFd<'_>], wait: bool) -> io::Result<Vec<bool>> {
-    const POLLIN: i16 = 1;
-    let mut fds: Vec<_> = fds.iter().map(|fd| PollFd { fd: fd.as_raw_fd(), events: POLLIN, returned: 0 }).collect();
-    loop {
-        // SAFETY: the pointer and the count are those of one vector.
-        match check(unsafe { c::poll(fds.as_mut_ptr(), fds.len() as c_ulong, -c_int::from(wait)) }) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            result => return result.map(|_| fds.iter().map(|fd| fd.returned != 0).collect()),
+    pub fn wait(&self) -> Signal {
+        let mut number = libc::SIGCHLD;
+        // SAFETY: both pointers are to live values, and the number is then one of the set.
+        unsafe {
+            libc::sigwait(&self.0, &mut number);
+            Signal::from_raw_unchecked(number)
         }
     }
 }
 
-/// Requests whose argument, if they have one, is at most 128 bytes of plain data.
-#[derive(Clone, Copy)]
-#[repr(u32)]
-pub enum Control {
-    AddEntropy = 0x4008_5203,
-    AddRoute = 0x890b,
-    Freeze = 0xc004_5877,
-    PtyNumber = 0x8004_5430,
-    PtyUnlock = 0x4004_5431,
-    SetAddress = 0x8916,
-    SetFlags = 0x8914,
-    SetNetmask = 0x891c,
-    SetWindowSize = 0x5414,
-    Thaw = 0xc004_5878,
+/// Writes out the filesystem that holds `file`, and makes its writers wait.
+pub fn freeze(file: &File) -> io::Result<()> {
+    // SAFETY: the argument is ignored.
+    unsafe { ioctl::<FIFREEZE, c_int>(file, 0) }
 }
 
-/// An ioctl whose argument is zero but for `fields`, each at its offset. Returns the argument's first word after it.
-pub fn control(fd: impl AsFd, request: Control, fields: &[(usize, &[u8])]) -> io::Result<u32> {
-    let mut argument = [0; 128];
-    for (offset, bytes) in fields {
-        argument[*offset..][..bytes.len()].copy_from_slice(bytes);
+pub fn thaw(file: &File) -> io::Result<()> {
+    // SAFETY: the argument is ignored.
+    unsafe { ioctl::<FITHAW, c_int>(file, 0) }
+}
+
+/// Makes every random number from now on depend on `seed`. Left to itself, the kernel would take up to a minute.
+pub fn reseed(seed: &[u8]) -> io::Result<()> {
+    const CAPACITY: usize = 64;
+    #[repr(C)]
+    struct RandPoolInfo {
+        bits: u32,
+        size: u32,
+        bytes: [u8; CAPACITY],
     }
-    // SAFETY: no request of `Control` writes more than the buffer holds.
-    check(unsafe { c::ioctl(fd.as_fd().as_raw_fd(), request as c_ulong, argument.as_mut_ptr()) })?;
-    Ok(u32::from_ne_bytes([argument[0], argument[1], argument[2], argument[3]]))
+    let random = File::open("/dev/urandom")?;
+    for part in seed.chunks(CAPACITY) {
+        let size = length(part.len());
+        let mut info = RandPoolInfo { bits: 8 * size, size, bytes: [0; CAPACITY] };
+        info.bytes[..part.len()].copy_from_slice(part);
+        // SAFETY: it is a `rand_pool_info` that holds as many bytes as it says.
+        unsafe { ioctl::<RNDADDENTROPY, _>(&random, info) }?;
+    }
+    // SAFETY: the argument is ignored.
+    unsafe { ioctl::<RNDRESEEDCRNG, c_int>(&random, 0) }
+}
+
+/// A network interface, and a socket to configure it through.
+pub struct Interface {
+    name: &'static str,
+    socket: OwnedFd,
+}
+
+// The C library's constants are wider than the fields that take them, and `c_char` is signed on some CPUs only.
+#[allow(clippy::cast_possible_truncation, clippy::cast_possible_wrap)]
+impl Interface {
+    pub fn open(name: &'static str) -> io::Result<Self> {
+        let socket = rustix::net::socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
+        Ok(Self { name, socket })
+    }
+
+    pub fn bring_up(&self) -> io::Result<()> {
+        self.set_flags(libc::IFF_UP | libc::IFF_MULTICAST)
+    }
+
+    pub fn take_down(&self) -> io::Result<()> {
+        self.set_flags(libc::IFF_MULTICAST)
+    }
+
+    fn set_flags(&self, flags: c_int) -> io::Result<()> {
+        self.set::<{ libc::SIOCSIFFLAGS as Opcode }>(|request| request.ifr_ifru.ifru_flags = flags as i16)
+    }
+
+    pub fn set_mac(&self, mac: [u8; 6]) -> io::Result<()> {
+        let address = Self::address(libc::ARPHRD_ETHER, &mac);
+        self.set::<{ libc::SIOCSIFHWADDR as Opcode }>(|request| request.ifr_ifru.ifru_hwaddr = address)
+    }
+
+    pub fn set_address(&self, ip: Ipv4Addr, netmask: Ipv4Addr) -> io::Result<()> {
+        self.set::<{ libc::SIOCSIFADDR as Opcode }>(|request| request.ifr_ifru.ifru_addr = Self::ipv4(ip))?;
+        self.set::<{ libc::SIOCSIFNETMASK as Opcode }>(|request| request.ifr_ifru.ifru_netmask = Self::ipv4(netmask))
+    }
+
+    pub fn add_default_route(&self, gateway: Ipv4Addr) -> io::Result<()> {
+        // SAFETY: an `rtentry` may be all zeros.
+        let mut route: libc::rtentry = unsafe { mem::zeroed() };
+        route.rt_dst = Self::ipv4(Ipv4Addr::UNSPECIFIED);
+        route.rt_genmask = Self::ipv4(Ipv4Addr::UNSPECIFIED);
+        route.rt_gateway = Self::ipv4(gateway);
+        route.rt_flags = libc::RTF_UP | libc::RTF_GATEWAY;
+        // SAFETY: this request takes an `rtentry`.
+        unsafe { ioctl::<{ libc::SIOCADDRT as Opcode }, _>(&self.socket, route) }
+    }
+
+    fn set<const OPCODE: Opcode>(&self, fill: impl FnOnce(&mut libc::ifreq)) -> io::Result<()> {
+        // SAFETY: an `ifreq` may be all zeros.
+        let mut request: libc::ifreq = unsafe { mem::zeroed() };
+        Self::copy(self.name.as_bytes(), &mut request.ifr_name);
+        fill(&mut request);
+        // SAFETY: each caller's request takes an `ifreq` with no pointer in it.
+        unsafe { ioctl::<OPCODE, _>(&self.socket, request) }
+    }
+
+    fn ipv4(ip: Ipv4Addr) -> libc::sockaddr {
+        const NO_PORT: &[u8] = &[0; 2];
+        Self::address(AddressFamily::INET.as_raw(), &[NO_PORT, &ip.octets()].concat())
+    }
+
+    fn address(family: u16, data: &[u8]) -> libc::sockaddr {
+        let mut address = libc::sockaddr { sa_family: family, sa_data: [0; 14] };
+        Self::copy(data, &mut address.sa_data);
+        address
+    }
+
+    fn copy(from: &[u8], to: &mut [c_char]) {
+        to.iter_mut().zip(from).for_each(|(to, from)| *to = *from as c_char);
+    }
 }
 
 pub fn bind_to_device(socket: impl AsFd, name: &str) -> io::Result<()> {
-    const SOL_SOCKET: c_int = 1;
-    const SO_BINDTODEVICE: c_int = 25;
-    let (fd, size) = (socket.as_fd().as_raw_fd(), crate::wire::length(name.len()));
+    let (fd, size) = (socket.as_fd().as_raw_fd(), length(name.len()));
     // SAFETY: the pointer and the size are those of one string.
-    check(unsafe { c::setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, name.as_ptr().cast(), size) }).map(drop)
+    check(unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_BINDTODEVICE, name.as_ptr().cast(), size) })
+        .map(drop)
 }
 
 pub fn connect_to_host(port: u32) -> io::Result<File> {
-    const AF_VSOCK: u16 = 40;
-    const STREAM_CLOEXEC: c_int = 1 | 0o2_000_000;
-    const HOST: u32 = 2;
-    let fd = check(c::socket(AF_VSOCK.into(), STREAM_CLOEXEC, 0))?;
-    // SAFETY: the descriptor is new, and nothing else owns it.
-    let socket = unsafe { File::from_raw_fd(fd) };
-    let address = [AF_VSOCK.into(), port, HOST, 0];
-    // SAFETY: the address is the 16 bytes of a little-endian `sockaddr_vm`.
-    check(unsafe { c::connect(fd, address.as_ptr().cast(), 16) })?;
-    Ok(socket)
+    let socket = rustix::net::socket_with(AddressFamily::VSOCK, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+    // SAFETY: a `sockaddr_vm` may be all zeros.
+    let mut address: libc::sockaddr_vm = unsafe { mem::zeroed() };
+    address.svm_family = AddressFamily::VSOCK.as_raw();
+    address.svm_cid = libc::VMADDR_CID_HOST;
+    address.svm_port = port;
+    // SAFETY: the pointer and the size are those of one address.
+    check(unsafe { libc::connect(socket.as_raw_fd(), (&raw const address).cast(), length(size_of_val(&address))) })?;
+    Ok(socket.into())
 }
 
-/// Lets programs open as many files as they may in a container.
-pub fn raise_file_limit() -> io::Result<()> {
-    const RLIMIT_NOFILE: c_int = 7;
-    check(c::setrlimit(RLIMIT_NOFILE, &[1 << 20; 2])).map(drop)
-}
-
-/// Makes `command` start a session as the given user, with its stdin as its terminal if `terminal` is set.
-pub fn start_session(command: &mut Command, uid: u32, gid: u32, groups: Vec<u32>, terminal: bool) {
-    const TIOCSCTTY: c_ulong = 0x540e;
+/// Makes `command` start a session as `user`, with its stdin as its terminal if `terminal` is set.
+pub fn start_session(command: &mut Command, user: &User, terminal: bool) {
+    let (uid, gid) = (Uid::from_raw_unchecked(user.uid), Gid::from_raw_unchecked(user.gid));
+    let groups: Vec<_> = user.groups.iter().copied().map(Gid::from_raw_unchecked).collect();
     let enter = move || {
-        check(c::setsid())?;
+        rustix::process::setsid()?;
         if terminal {
-            // SAFETY: the argument is a number, not a pointer.
-            check(unsafe { c::ioctl(0, TIOCSCTTY, 0) })?;
+            rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?;
         }
         // The agent is spared when memory runs out; its commands must not be.
         let _ = std::fs::write("/proc/self/oom_score_adj", "0");
-        // SAFETY: the pointer and the count are those of one vector.
-        check(unsafe { c::setgroups(groups.len(), groups.as_ptr()) })?;
-        check(c::setgid(gid))?;
-        check(c::setuid(uid)).map(drop)
+        // After a fork there is one thread, so its IDs are the process's.
+        rustix::thread::set_thread_groups(&groups)?;
+        rustix::thread::set_thread_gid(gid)?;
+        Ok(rustix::thread::set_thread_uid(uid)?)
     };
     // SAFETY: the closure only makes system calls; the path is short enough for `std` to copy it on the stack.
     unsafe { command.pre_exec(enter) };

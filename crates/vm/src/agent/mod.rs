@@ -7,11 +7,13 @@ mod terminal;
 
 use std::ffi::OsStr;
 use std::io::{self, BufReader, BufWriter, Write};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
+use guest::boot::{Configuration, Failure};
 use guest::files;
 use guest::protocol::{CHUNK, Reply, Request, VERSION};
 use guest::wire::{Bytes, Wire};
@@ -30,6 +32,8 @@ pub enum Error {
     /// `status` is what a shell would exit with.
     #[error("{reason}")]
     Refused { status: u8, reason: String },
+    #[error("{0}")]
+    Boot(Failure),
     #[error("the connection to the guest was lost")]
     Lost,
     #[error("the guest has stopped answering")]
@@ -66,16 +70,28 @@ impl Agent {
         Ok(self)
     }
 
+    /// Sends the first configuration. The socket becomes readable when [`Self::reply`] has its answer.
+    pub(crate) fn start_configuring(&self, configuration: Configuration) -> Result<BorrowedFd<'_>, Error> {
+        self.send(&Request::Configure(configuration)).map(|()| self.0.as_fd())
+    }
+
     fn request(&self, request: &Request) -> Result<(), Error> {
-        let mut bytes = Vec::new();
-        VERSION.send(&mut bytes).and_then(|()| request.send(&mut bytes)).map_err(Error::Io)?;
-        (&self.0).write_all(&bytes)?;
+        self.send(request)?;
         self.reply()
     }
 
-    fn reply(&self) -> Result<(), Error> {
+    fn send(&self, request: &Request) -> Result<(), Error> {
+        let mut bytes = Vec::new();
+        VERSION.send(&mut bytes).and_then(|()| request.send(&mut bytes)).map_err(Error::Io)?;
+        Ok((&self.0).write_all(&bytes)?)
+    }
+
+    pub(crate) fn reply(&self) -> Result<(), Error> {
         match Reply::receive(&self.0)? {
             Reply::Done => Ok(()),
+            Reply::BootFailed(Failure { code, detail }) => {
+                Err(Error::Boot(Failure { code, detail: detail.chars().take(1000).collect() }))
+            }
             Reply::Failed(status, reason) => {
                 Err(Error::Refused { status: status.clamp(125, 127), reason: reason.chars().take(1000).collect() })
             }

@@ -1,6 +1,6 @@
 //! Writes initramfs archives, in cpio's "newc" format.
 
-use guest::boot::{INIT_PATH, MODULE_LIST, MODULE_LIST_HEADER, MODULES_DIR, SETTINGS_PATH, Settings};
+use guest::boot::{CHANNEL_PATH, Channel, INIT_PATH, MODULE_LIST, MODULE_LIST_HEADER, MODULES_DIR};
 use guest::wire::Wire;
 
 use super::compression::ZSTD;
@@ -30,16 +30,16 @@ pub fn build(modules: &Modules) -> Vec<u8> {
     zstd::bulk::compress(&archive.finish(), ZSTD_LEVEL).expect("compressing into memory cannot fail")
 }
 
-/// Any initramfs, followed by this build's init and the settings of one boot.
-pub fn with_agent(stored: Vec<u8>, settings: &Settings) -> Vec<u8> {
+/// Any initramfs, followed by this build's init and the channel that it is to use. Nothing in it is a guest's own.
+pub fn with_agent(stored: Vec<u8>, channel: Channel) -> Vec<u8> {
     // The host unpacks it faster than any guest, and then the guest's kernel need not know zstd.
     let unpack = || read_all(zstd::Decoder::with_buffer(stored.as_slice())?, super::MAX_SIZE);
     let unpacked = stored.starts_with(ZSTD).then(unpack).and_then(Result::ok);
     let mut archive = Archive::after(unpacked.unwrap_or(stored));
     let mut encoded = Vec::new();
-    settings.send(&mut encoded).expect("settings are small");
+    channel.send(&mut encoded).expect("writing into memory cannot fail");
     archive.add(INIT_PATH, PROGRAM, INIT);
-    archive.add(SETTINGS_PATH, FILE, &encoded);
+    archive.add(CHANNEL_PATH, FILE, &encoded);
     archive.finish()
 }
 
@@ -82,3 +82,6 @@ impl Archive {
         self.0
     }
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests;

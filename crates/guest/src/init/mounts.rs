@@ -1,0 +1,100 @@
+//! The filesystems beside the root: the kernel's own, and those that the host asks for.
+
+use std::ffi::CString;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::Path;
+use std::time::Duration;
+use std::{fs, io};
+
+use rustix::mount::MountFlags;
+
+use super::console::warn;
+use super::wait::wait_for;
+use crate::boot::{Mount, MountSource};
+
+/// Virtio disks are there when their driver has loaded, so this is only a margin.
+const DEVICE_TIMEOUT: Duration = Duration::from_secs(3);
+
+const NOSUID_NODEV: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
+const NOSUID_NODEV_NOEXEC: MountFlags = NOSUID_NODEV.union(MountFlags::NOEXEC);
+
+/// The path, type, flags and options of a filesystem that has no device.
+type Virtual = (&'static str, &'static str, MountFlags, &'static str);
+
+const EARLY: [Virtual; 3] = [
+    ("/proc", "proc", NOSUID_NODEV_NOEXEC, ""),
+    ("/sys", "sysfs", NOSUID_NODEV_NOEXEC, ""),
+    ("/dev", "devtmpfs", MountFlags::NOSUID, "mode=755"),
+];
+const UNDER_DEV: [Virtual; 2] = [
+    ("/dev/pts", "devpts", MountFlags::NOSUID.union(MountFlags::NOEXEC), "gid=5,mode=620,ptmxmode=666"),
+    ("/dev/shm", "tmpfs", NOSUID_NODEV, "mode=1777"),
+];
+
+/// Makes `target` if it is missing.
+pub fn mount_at(source: &str, target: &str, kind: &str, flags: MountFlags, options: &str) -> io::Result<()> {
+    fs::create_dir_all(target)?;
+    Ok(rustix::mount::mount(source, target, kind, flags, CString::new(options)?.as_c_str())?)
+}
+
+pub fn is_mount_point(path: &str) -> bool {
+    let device = |path: &str| fs::metadata(path).map(|metadata| metadata.dev()).ok();
+    device(path) != device(&format!("{path}/.."))
+}
+
+fn mount_missing(filesystems: &[Virtual]) {
+    for (target, kind, flags, options) in filesystems {
+        if !is_mount_point(target) {
+            warn(&format!("mount {target}"), mount_at(kind, target, kind, *flags, options));
+        }
+    }
+}
+
+/// What is needed to find the disks.
+pub fn mount_early() {
+    mount_missing(&EARLY);
+}
+
+/// What every program may expect.
+pub fn mount_api() {
+    mount_missing(&EARLY);
+    mount_missing(&UNDER_DEV);
+    for (link, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
+        let _ = symlink(format!("/proc/self/fd{target}"), format!("/dev/{link}"));
+    }
+}
+
+/// An init expects an empty /run, where a container expects the image's.
+pub fn mount_run() {
+    mount_missing(&[("/run", "tmpfs", NOSUID_NODEV, "mode=755")]);
+}
+
+pub fn mount_for_host(mount: &Mount) -> io::Result<()> {
+    let flags = if mount.read_only { MountFlags::RDONLY } else { MountFlags::empty() };
+    match &mount.source {
+        MountSource::Disk { index, filesystem } => {
+            let device = disk_path(*index);
+            wait_for_device(&device)?;
+            mount_at(&device, &mount.path, filesystem, flags, "")
+        }
+    }
+}
+
+pub fn wait_for_device(device: &str) -> io::Result<()> {
+    wait_for(DEVICE_TIMEOUT, || Path::new(device).exists().then_some(()))
+        .ok_or_else(|| io::Error::other(format!("there is no {device}")))
+}
+
+/// Linux counts vda to vdz, and then vdaa.
+fn disk_path(index: u8) -> String {
+    let letters = (index / 26).checked_sub(1).into_iter().chain([index % 26]);
+    format!("/dev/vd{}", letters.map(|letter| char::from(b'a' + letter)).collect::<String>())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn disks_are_named_as_linux_does() {
+        assert_eq!([0, 25, 26, 53].map(super::disk_path), ["/dev/vda", "/dev/vdz", "/dev/vdaa", "/dev/vdbb"]);
+    }
+}
