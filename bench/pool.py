@@ -1,4 +1,4 @@
-"""The pool in an S3 server on loopback: what sharing saves, publishers racing gc, and what hot sets save."""
+"""The pool in an S3 server on loopback: what sharing saves, publishers racing gc, and what boot sets save."""
 
 import json
 import os
@@ -122,7 +122,7 @@ def race(report: Report, work: Path, host: str) -> None:
     report.figure("images that lacked a layer", broken, at_most=0)
 
 
-def hot_sets(report: Report, work: Path, host: str) -> None:
+def boot_sets(report: Report, work: Path, host: str) -> None:
     location, store = url(host, "boot"), work / "store"
     for tag in ["base", "full"]:
         timing = timed(subfloor(store, "pool", "--url", location, "publish", corpus_image(tag), tag))
@@ -138,15 +138,15 @@ def hot_sets(report: Report, work: Path, host: str) -> None:
         report.figure("  time", timing.seconds, "s")
         return requests
 
-    without = cold_boot("no hot sets")
+    without = cold_boot("no boot sets")
     run(subfloor(store, "image", "profile", f"pool:{location}#base", *GUEST))
-    report.figure("requests with hot sets over those without", cold_boot("only base profiled") / without, at_most=0.5)
+    report.figure("requests with boot sets over those without", cold_boot("only base profiled") / without, at_most=0.5)
 
 
 def main() -> None:
     report = Report("pool")
     os.environ["SUBFLOOR_ACCEL"] = "emulation"
-    for part in [sharing, race, hot_sets]:
+    for part in [sharing, race, boot_sets]:
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with scratch() as work, s3_server() as host:
                 part(report, work, host)

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use object_store::{ObjectMeta, ObjectStoreExt};
 use oci::Digest;
 
-use crate::hot_set::is_hot_set;
+use crate::boot_set::is_boot_set;
 use crate::keys::{Generation, IMAGES, ORPHANS};
 use crate::{Error, ImageName, ImageRecord, Pool, StoredBlob};
 
@@ -19,7 +19,7 @@ pub struct Catalog {
     pub images: Vec<Listed>,
     /// What the images' layers and boot blobs take, each counted once.
     pub used_size: u64,
-    /// What the pool holds beyond that: hot sets, and all that no image uses.
+    /// What the pool holds beyond that: boot sets, and all that no image uses.
     pub other_size: u64,
 }
 
@@ -75,7 +75,7 @@ impl Pool {
         images.sort_by(|a, b| a.name.cmp(&b.name));
         let mut other_size = 0;
         for (generation, objects) in self.generations().await? {
-            let is_other = |object: &&ObjectMeta| !users.contains_key(&generation) || is_hot_set(&object.location);
+            let is_other = |object: &&ObjectMeta| !users.contains_key(&generation) || is_boot_set(&object.location);
             other_size += objects.iter().filter(is_other).map(|object| object.size).sum::<u64>();
         }
         Ok(Catalog { images, used_size, other_size })

@@ -3,13 +3,13 @@
 //!
 //! Internal to Subfloor: this API may change in any release.
 
+mod boot_set;
 mod catalog;
 mod convert;
 mod error;
 mod files;
 mod gc;
 mod gpt;
-mod hot_set;
 mod keys;
 mod listing;
 mod notice;

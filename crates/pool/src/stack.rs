@@ -14,7 +14,7 @@ use oci::Digest;
 use serde::{Deserialize, Serialize};
 
 use crate::error::excerpt;
-use crate::hot_set::HotSet;
+use crate::boot_set::StoredBootSet;
 use crate::objects::{CONCURRENCY, from_json, to_json};
 use crate::{Error, ImageRecord, Pool, StoredLayer, gpt};
 
@@ -31,7 +31,8 @@ pub struct Stack {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Partition {
     pub layer: StoredLayer,
-    pub hot_set: Option<HotSet>,
+    #[serde(rename = "hot_set")]
+    pub boot_set: Option<StoredBootSet>,
 }
 
 impl Stack {
@@ -60,13 +61,13 @@ impl Stack {
 }
 
 impl Pool {
-    /// With the hot sets that the layers have now, whichever image they were recorded in.
+    /// With the boot sets that the layers have now, whichever image they were recorded in.
     pub async fn stack(&self, image: &ImageRecord) -> Stack {
         let layers: Vec<_> = image.layers.iter().take(MAX_LOWERS).chain([&image.correction]).cloned().collect();
         let partition = |layer| async {
             // S3 calls an absent object forbidden if the reader may not list.
-            let hot_set = self.hot_set(&layer).await.inspect_err(|error| tracing::warn!("no hot set: {error}"));
-            Partition { hot_set: hot_set.ok().flatten(), layer }
+            let boot_set = self.boot_set(&layer).await.inspect_err(|error| tracing::warn!("no boot set: {error}"));
+            Partition { boot_set: boot_set.ok().flatten(), layer }
         };
         let partitions = stream::iter(layers).map(partition).buffered(CONCURRENCY).collect().await;
         Stack { url: self.location.to_string(), partitions }
@@ -80,12 +81,12 @@ impl Pool {
     /// The disk's size and content, given the verified index of each of [`Stack::layers`]. Makes no request.
     pub fn extents(&self, stack: &Stack, indexes: &[Vec<u8>]) -> Result<(u64, Vec<Extent>), Error> {
         let mut blobs = Vec::new();
-        for (Partition { layer, hot_set }, index) in stack.partitions.iter().zip(indexes) {
+        for (Partition { layer, boot_set }, index) in stack.partitions.iter().zip(indexes) {
             let mut blob = self.blob(layer, index)?;
-            if let Some(hot_set) = hot_set {
-                match BootSet::parse(&hot_set.chunks, &blob.index) {
-                    Ok(set) => blob.boot_set = Some((set, self.origin(hot_set.pack_key(layer)))),
-                    Err(error) => tracing::warn!("booting without the hot set of layer {}: {error}", layer.diff_id()),
+            if let Some(boot_set) = boot_set {
+                match BootSet::parse(&boot_set.chunks, &blob.index) {
+                    Ok(set) => blob.boot_set = Some((set, self.origin(boot_set.pack_key(layer)))),
+                    Err(error) => tracing::warn!("booting without the boot set of layer {}: {error}", layer.diff_id()),
                 }
             }
             blobs.push(blob);

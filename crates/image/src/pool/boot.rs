@@ -1,4 +1,4 @@
-//! The disk of a pooled image, and its hot sets.
+//! The disk of a pooled image, and its boot sets.
 
 use anyhow::{Context, Result};
 use disk::{Disk, Extent};
@@ -31,15 +31,15 @@ impl Images {
         self.disk_of_pooled(&self.pooled(manifest)?)
     }
 
-    /// Runs a guest, and adds what it read to the hot sets in the pool. The image itself does not change.
+    /// Runs a guest, and adds what it read to the boot sets in the pool. The image itself does not change.
     pub(crate) fn profile_pooled(&self, image: &Bootable, run: impl FnOnce(&Disk) -> Result<()>) -> Result<Profiled> {
         let pooled = self.pooled(&image.manifest)?;
         let disk = self.disk_of_pooled(&pooled)?;
         disk.prefetch();
         run(&disk)?;
         let scratch = self.store.scratch_dir();
-        let stored = pooled.pool.extend_hot_sets(&pooled.stack, &pooled.indexes, &disk, scratch);
-        let (chunks, pack_size) = self.runtime().block_on(stored).context("cannot store the hot sets")?;
+        let stored = pooled.pool.extend_boot_sets(&pooled.stack, &pooled.indexes, &disk, scratch);
+        let (chunks, pack_size) = self.runtime().block_on(stored).context("cannot store the boot sets")?;
         Ok(Profiled { manifest: image.manifest.clone(), chunks, pack_size })
     }
 

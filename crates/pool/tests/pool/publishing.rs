@@ -93,7 +93,7 @@ fn the_disk_has_a_sound_partition_table() {
 }
 
 #[test]
-fn hot_sets_add_up_and_serve_other_images_of_the_layer() {
+fn boot_sets_add_up_and_serve_other_images_of_the_layer() {
     let host = Host::in_memory();
     let base = Layer::plain(&testkit::tar(&[Entry::file("large", noise(1, 8 << 20))]));
     host.publish(&ImageSpec::new(vec![base.clone()]).image(), "base").unwrap();
@@ -104,7 +104,7 @@ fn hot_sets_add_up_and_serve_other_images_of_the_layer() {
     for places in [[7, 1, 5], [3, 1, 6]] {
         let ((stack, indexes), (disk, partitions)) = (host.stack("base").unwrap(), host.disk("base"));
         read(&disk, partitions[0].0, &places);
-        wait(host.pool.extend_hot_sets(&stack, &indexes, &disk, host.scratch.path())).unwrap();
+        wait(host.pool.extend_boot_sets(&stack, &indexes, &disk, host.scratch.path())).unwrap();
     }
     assert_eq!(host.keys("layers").iter().filter(|key| key.ends_with(".pack")).count(), 1);
 

@@ -106,7 +106,7 @@ fn list(context: &Context, catalog: &Catalog) -> Result<()> {
             ]
         });
         format!(
-            "{}\nImages take {}; sharing saves {} ({}%). Hot sets and unused layers take {}.",
+            "{}\nImages take {}; sharing saves {} ({}%). Boot sets and unused layers take {}.",
             Table::new(["NAME", "DIGEST", "LAYERS", "SIZE", "UNIQUE", "PUBLISHED"], rows),
             Size(*used_size),
             Size(saved_size),

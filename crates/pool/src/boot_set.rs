@@ -14,12 +14,12 @@ const MAX_SIZE: u64 = Index::MAX_BYTES / 10;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct HotSet {
+pub struct StoredBootSet {
     /// An encoded [`BootSet`].
     pub chunks: Vec<u8>,
 }
 
-impl TryFrom<String> for HotSet {
+impl TryFrom<String> for StoredBootSet {
     type Error = hex::FromHexError;
 
     fn try_from(digits: String) -> Result<Self, Self::Error> {
@@ -27,13 +27,13 @@ impl TryFrom<String> for HotSet {
     }
 }
 
-impl From<HotSet> for String {
-    fn from(set: HotSet) -> Self {
+impl From<StoredBootSet> for String {
+    fn from(set: StoredBootSet) -> Self {
         hex::encode(set.chunks)
     }
 }
 
-impl HotSet {
+impl StoredBootSet {
     /// Named by its set, so that no reader pairs one set with the pack of another.
     pub fn pack_key(&self, layer: &StoredLayer) -> Path {
         layer.generation.part(&Digest::of(&self.chunks), &format!("{}.pack", layer.data.digest.short()))
@@ -44,18 +44,18 @@ fn key(layer: &StoredLayer) -> Path {
     layer.generation.part(&layer.data.digest, "hot")
 }
 
-pub fn is_hot_set(key: &Path) -> bool {
+pub fn is_boot_set(key: &Path) -> bool {
     matches!(key.extension(), Some("hot" | "pack"))
 }
 
 impl Pool {
-    pub(crate) async fn hot_set(&self, layer: &StoredLayer) -> Result<Option<HotSet>, Error> {
-        Ok(self.objects.read(&key(layer), None, MAX_SIZE).await?.map(|chunks| HotSet { chunks }))
+    pub(crate) async fn boot_set(&self, layer: &StoredLayer) -> Result<Option<StoredBootSet>, Error> {
+        Ok(self.objects.read(&key(layer), None, MAX_SIZE).await?.map(|chunks| StoredBootSet { chunks }))
     }
 
-    /// Adds what was read from `disk` to the hot sets of its layers. Adding, not replacing, keeps a short profile
+    /// Adds what was read from `disk` to the boot sets of its layers. Adding, not replacing, keeps a short profile
     /// of one image from slowing the others on its base. Returns the chunks and the bytes in all the packs.
-    pub async fn extend_hot_sets(
+    pub async fn extend_boot_sets(
         &self,
         stack: &Stack,
         indexes: &[Vec<u8>],
@@ -64,7 +64,7 @@ impl Pool {
     ) -> Result<(usize, u64), Error> {
         let (mut chunks, mut size) = (0, 0);
         for (position, ((layer, index), recorded)) in stack.layers().zip(indexes).zip(disk.boot_sets()).enumerate() {
-            let (old, index) = (self.hot_set(layer).await?, Index::parse(index, layer.chunks_end)?);
+            let (old, index) = (self.boot_set(layer).await?, Index::parse(index, layer.chunks_end)?);
             let mut set = match old.as_ref().map(|old| BootSet::parse(&old.chunks, &index)) {
                 Some(Err(newer @ disk::Error::Version { .. })) => return Err(newer.into()),
                 Some(Ok(set)) => set,
@@ -81,7 +81,7 @@ impl Pool {
             chunks += set.len();
             size += pack.metadata()?.len();
 
-            let new = HotSet { chunks: set.to_bytes() };
+            let new = StoredBootSet { chunks: set.to_bytes() };
             self.objects.upload(&new.pack_key(layer), &pack).await?;
             self.objects.write(&key(layer), new.chunks.clone()).await?;
             let replaced = old.filter(|old| old.chunks != new.chunks).map(|old| old.pack_key(layer));
