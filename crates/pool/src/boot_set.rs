@@ -53,24 +53,26 @@ impl Pool {
         Ok(self.objects.read(&key(layer), None, MAX_SIZE).await?.map(|chunks| StoredBootSet { chunks }))
     }
 
-    /// Adds what was read from `disk` to the boot sets of its layers. Adding, not replacing, keeps a short profile
-    /// of one image from slowing the others on its base. Returns the chunks and the bytes in all the packs.
+    /// Adds `reads`, an encoded [`BootSet`] for each partition of `disk`, to the boot sets of its layers.
+    /// Adding, not replacing, keeps a short profile of one image from slowing the others on its base.
+    /// Returns the chunks and the bytes in all the packs.
     pub async fn extend_boot_sets(
         &self,
         stack: &Stack,
         indexes: &[Vec<u8>],
+        reads: &[Vec<u8>],
         disk: &Disk,
         scratch: &std::path::Path,
     ) -> Result<(usize, u64), Error> {
         let (mut chunks, mut size) = (0, 0);
-        for (position, ((layer, index), recorded)) in stack.layers().zip(indexes).zip(disk.boot_sets()).enumerate() {
+        for (position, ((layer, index), recorded)) in stack.layers().zip(indexes).zip(reads).enumerate() {
             let (old, index) = (self.boot_set(layer).await?, Index::parse(index, layer.chunks_end)?);
             let mut set = match old.as_ref().map(|old| BootSet::parse(&old.chunks, &index)) {
                 Some(Err(newer @ disk::Error::Version { .. })) => return Err(newer.into()),
                 Some(Ok(set)) => set,
                 _ => BootSet::default(),
             };
-            set.extend(&recorded);
+            set.extend(&BootSet::parse(recorded, &index)?);
             if set.is_empty() {
                 continue;
             }

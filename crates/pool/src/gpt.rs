@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use disk::{Blob, Extent};
 use oci::Digest;
 
 const SECTOR: u64 = 512;
@@ -13,17 +14,36 @@ const ALIGNMENT: u64 = 1 << 20;
 /// "Linux filesystem data", in GPT's byte order.
 const LINUX_DATA: [u8; 16] = *b"\xaf\x3d\xc6\x0f\x83\x84\x72\x47\x8e\x79\x3d\x69\xd8\x47\x7d\xe4";
 
-pub struct Table {
+pub struct PartitionTable {
     pub disk_size: u64,
     /// Where each partition starts.
     pub offsets: Vec<u64>,
     /// The first and the last bytes of the disk.
-    pub head: Vec<u8>,
-    pub tail: Vec<u8>,
+    head: Vec<u8>,
+    tail: Vec<u8>,
+}
+
+impl PartitionTable {
+    /// A partition for each blob, given by its name and the size of its content.
+    pub fn new(blobs: &[(Digest, u64)]) -> Self {
+        let names: Vec<u8> = blobs.iter().flat_map(|(name, _)| name.bytes()).copied().collect();
+        let sizes: Vec<u64> = blobs.iter().map(|(_, size)| *size).collect();
+        partition(&sizes, &Digest::of(&names))
+    }
+
+    /// The size and the content of a disk with these blobs as its partitions.
+    pub fn around(blobs: Vec<Blob>) -> (u64, Vec<Extent>) {
+        let sizes: Vec<_> = blobs.iter().map(|blob| (blob.name.clone(), blob.index.size())).collect();
+        let Self { disk_size, offsets, head, tail } = Self::new(&sizes);
+        let mut extents = vec![Extent::Bytes { offset: 0, bytes: head.into() }];
+        extents.extend(offsets.into_iter().zip(blobs).map(|(offset, blob)| Extent::Blob { offset, blob }));
+        extents.push(Extent::Bytes { offset: disk_size - tail.len() as u64, bytes: tail.into() });
+        (disk_size, extents)
+    }
 }
 
 /// Partitions of `sizes`, which are whole sectors, with GUIDs that follow from `identity`.
-pub fn partition(sizes: &[u64], identity: &Digest) -> Table {
+fn partition(sizes: &[u64], identity: &Digest) -> PartitionTable {
     let guid = |number: usize| Digest::of(format!("{identity} {number}").as_bytes()).bytes()[..16].to_vec();
     let (mut entries, mut offsets, mut next) = (Vec::new(), Vec::new(), ALIGNMENT);
     for (index, size) in sizes.iter().enumerate() {
@@ -40,7 +60,7 @@ pub fn partition(sizes: &[u64], identity: &Digest) -> Table {
     let header = |places| header(places, &usable, &guid(0), &entries);
     let head = [protective_mbr(last), header([1, last, 2]), entries.clone()].concat();
     let tail = [entries.clone(), header([last, 1, usable.end])].concat();
-    Table { disk_size, offsets, head, tail }
+    PartitionTable { disk_size, offsets, head, tail }
 }
 
 fn header([own, other, table]: [u64; 3], usable: &Range<u64>, guid: &[u8], entries: &[u8]) -> Vec<u8> {

@@ -30,10 +30,11 @@ pub use catalog::{Catalog, Listed};
 pub use error::Error;
 pub use files::Files;
 pub use gc::{Collected, Orphan};
+pub use gpt::PartitionTable;
 pub use keys::ImageName;
 pub use publish::{Publication, Workspace};
 pub use record::{ImageRecord, StoredBlob, StoredLayer};
-pub use stack::Stack;
+pub use stack::{LayerBlob, Stack};
 
 use crate::objects::Objects;
 

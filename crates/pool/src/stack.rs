@@ -6,17 +6,17 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bucket::Location;
-use disk::{Blob, Body, BootSet, Extent, Index, Origin};
+use disk::{Blob, Body, Index, Origin};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore};
 use oci::Digest;
 use serde::{Deserialize, Serialize};
 
-use crate::error::excerpt;
 use crate::boot_set::StoredBootSet;
+use crate::error::excerpt;
 use crate::objects::{CONCURRENCY, from_json, to_json};
-use crate::{Error, ImageRecord, Pool, StoredLayer, gpt};
+use crate::{Error, ImageRecord, Pool, StoredLayer};
 
 /// Linux gives a disk at most 255 partitions, and one is the correction's.
 pub(crate) const MAX_LOWERS: usize = 254;
@@ -33,6 +33,17 @@ pub(crate) struct Partition {
     pub layer: StoredLayer,
     #[serde(rename = "hot_set")]
     pub boot_set: Option<StoredBootSet>,
+}
+
+/// The chunks of one layer's filesystem.
+pub struct LayerBlob {
+    pub name: Digest,
+    pub key: String,
+    pub index: Digest,
+    /// What [`Index::parse`] needs beside the index.
+    pub chunks_end: u64,
+    /// An encoded [`disk::BootSet`], and the key of its pack.
+    pub boot_set: Option<(Vec<u8>, String)>,
 }
 
 impl Stack {
@@ -58,6 +69,17 @@ impl Stack {
     pub fn layers(&self) -> impl ExactSizeIterator<Item = &StoredLayer> {
         self.partitions.iter().map(|partition| &partition.layer)
     }
+
+    /// Where each of [`Self::layers`] is read from.
+    pub fn blobs(&self) -> impl Iterator<Item = LayerBlob> {
+        self.partitions.iter().map(|Partition { layer, boot_set }| LayerBlob {
+            name: layer.data.digest.clone(),
+            key: layer.data_key().to_string(),
+            index: layer.index_digest.clone(),
+            chunks_end: layer.chunks_end,
+            boot_set: boot_set.as_ref().map(|set| (set.chunks.clone(), set.pack_key(layer).to_string())),
+        })
+    }
 }
 
 impl Pool {
@@ -78,41 +100,24 @@ impl Pool {
         self.objects.read_verified(&layer.data_key(), range, Index::MAX_BYTES, &layer.index_digest).await
     }
 
-    /// The disk's size and content, given the verified index of each of [`Stack::layers`]. Makes no request.
-    pub fn extents(&self, stack: &Stack, indexes: &[Vec<u8>]) -> Result<(u64, Vec<Extent>), Error> {
-        let mut blobs = Vec::new();
-        for (Partition { layer, boot_set }, index) in stack.partitions.iter().zip(indexes) {
-            let mut blob = self.blob(layer, index)?;
-            if let Some(boot_set) = boot_set {
-                match BootSet::parse(&boot_set.chunks, &blob.index) {
-                    Ok(set) => blob.boot_set = Some((set, self.origin(boot_set.pack_key(layer)))),
-                    Err(error) => tracing::warn!("booting without the boot set of layer {}: {error}", layer.diff_id()),
-                }
-            }
-            blobs.push(blob);
-        }
-        let identity = Digest::of(&blobs.iter().flat_map(|blob| blob.name.bytes()).copied().collect::<Vec<_>>());
-        let sizes: Vec<_> = blobs.iter().map(|blob| blob.index.size()).collect();
-        let gpt::Table { disk_size, offsets, head, tail } = gpt::partition(&sizes, &identity);
-
-        let mut extents = vec![Extent::Bytes { offset: 0, bytes: head.into() }];
-        extents.extend(offsets.into_iter().zip(blobs).map(|(offset, blob)| Extent::Blob { offset, blob }));
-        extents.push(Extent::Bytes { offset: disk_size - tail.len() as u64, bytes: tail.into() });
-        Ok((disk_size, extents))
-    }
-
     pub(crate) fn blob(&self, layer: &StoredLayer, index: &[u8]) -> Result<Blob, Error> {
         let index = Arc::new(Index::parse(index, layer.chunks_end)?);
         Ok(Blob {
             name: layer.data.digest.clone(),
             index,
-            origin: self.origin(layer.data_key()),
+            origin: self.object(layer.data_key()),
             local: None,
             boot_set: None,
         })
     }
 
-    fn origin(&self, key: Path) -> Arc<dyn Origin> {
+    /// The object under a key from [`Stack::blobs`], as a source of chunks. Makes no request.
+    pub fn origin(&self, key: &str) -> Result<Arc<dyn Origin>, Error> {
+        let key = Path::parse(key).map_err(|error| Error::damaged(&Path::from(key), error))?;
+        Ok(self.object(key))
+    }
+
+    fn object(&self, key: Path) -> Arc<dyn Origin> {
         Arc::new(Object { store: self.objects.store.clone(), key })
     }
 }

@@ -19,6 +19,8 @@ struct Note {
     /// `REGISTRY/REPOSITORY`, the latest first.
     origins: Vec<String>,
     converted: Option<Digest>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pool_stack: Option<Digest>,
 }
 
 /// `.subfloor/derived/<sha256 of key>.json`.
@@ -71,6 +73,15 @@ impl Store {
     /// Has prune keep `converted`, a bootable manifest or a bare disk, for as long as a name keeps `image`.
     pub fn set_converted(&self, image: &Digest, converted: &Digest) -> Result<(), Error> {
         self.edit_note(image, |note| note.converted = Some(converted.clone()))
+    }
+
+    /// The blob that lists the pooled layers of `image`, if this host took the image from a pool that the user named.
+    pub fn pool_stack(&self, image: &Digest) -> Result<Option<Digest>, Error> {
+        Ok(self.note(image)?.pool_stack)
+    }
+
+    pub fn set_pool_stack(&self, image: &Digest, stack: &Digest) -> Result<(), Error> {
+        self.edit_note(image, |note| note.pool_stack = Some(stack.clone()))
     }
 
     /// Removes the records of blobs that `is_live` refuses.

@@ -1,26 +1,35 @@
 //! An image that boots though the store lacks its EROFS.
 
 use anyhow::Result;
-use oci::{Digest, Manifest, annotation};
+use oci::{Digest, Manifest, Reference, annotation};
+use store::Lease;
 use vm::kernel::Kernel;
 
 use super::LazyOptions;
 use super::form::{Form, annotated};
 use crate::Images;
-use crate::convert::{Bootable, KernelOptions};
-use crate::pool::is_pooled;
+use crate::convert::KernelOptions;
+use crate::pool::stack_blob_of;
 use crate::source::Resolved;
 
 impl Images {
     /// Like [`Self::bootable`], but the root disk may stay in its registry, or be here only in the chunked form.
-    /// [`Self::attach_root`] gives it to a VMM either way.
-    pub fn bootable_with(&self, resolved: &Resolved, kernel: &KernelOptions, lazy: LazyOptions) -> Result<Bootable> {
+    pub(crate) fn boot_manifest(
+        &self,
+        resolved: &Resolved,
+        kernel: &KernelOptions,
+        lazy: LazyOptions,
+    ) -> Result<Manifest> {
         let source = &resolved.image.manifest;
-        if is_pooled(source) {
-            return self.bootable_from_pool(resolved, kernel);
+        if let Some(stack) = stack_blob_of(self, source)? {
+            resolved.require_host_platform()?;
+            let manifest = self.with_kernel(resolved, kernel.named_kernel()?, kernel.named_initramfs()?)?;
+            // With another kernel it is still the disk that the user named.
+            self.store.set_pool_stack(manifest.digest(), &stack)?;
+            return Ok(manifest);
         }
         if annotated(source, annotation::EROFS).is_none_or(|erofs| self.store.has_blob(&erofs)) {
-            return self.bootable(resolved, kernel);
+            return Ok(self.bootable(resolved, kernel)?.manifest);
         }
         resolved.require_host_platform()?;
         let (named_kernel, named_initramfs) = (kernel.named_kernel()?, kernel.named_initramfs()?);
@@ -31,7 +40,7 @@ impl Images {
         }
         let held = |key| annotated(source, key).filter(|blob| self.store.has_blob(blob));
         if !is_streamed && (held(Form::CHUNKED.blob).is_none() || own.iter().any(|key| held(key).is_none())) {
-            return self.bootable(resolved, kernel);
+            return Ok(self.bootable(resolved, kernel)?.manifest);
         }
         self.with_kernel(resolved, named_kernel, named_initramfs)
     }
@@ -42,7 +51,7 @@ impl Images {
         resolved: &Resolved,
         named_kernel: Option<Kernel>,
         named_initramfs: Option<Vec<u8>>,
-    ) -> Result<Bootable> {
+    ) -> Result<Manifest> {
         let source = &resolved.image.manifest;
         let held = |key| annotated(source, key).filter(|blob| self.store.has_blob(blob));
         let put = |bytes: &[u8]| self.store.put_bytes(&resolved.lease, bytes);
@@ -60,20 +69,29 @@ impl Images {
         if manifest.digest() != source.digest() {
             self.put_derived(resolved, &manifest)?;
         }
-        Ok(Bootable { manifest, config: resolved.image.config.clone(), kernel, initrd, lease: resolved.lease.clone() })
+        Ok(manifest)
     }
 
     /// Stores a manifest that is made from `resolved`, and so finds what it lacks in the same repositories.
     pub(crate) fn put_derived(&self, resolved: &Resolved, manifest: &Manifest) -> Result<()> {
-        for origin in resolved.repositories().iter().rev() {
+        self.put_manifest_from(resolved.repositories(), &resolved.lease, manifest)
+    }
+
+    pub(crate) fn put_manifest_from(
+        &self,
+        repositories: &[Reference],
+        lease: &Lease,
+        manifest: &Manifest,
+    ) -> Result<()> {
+        for origin in repositories.iter().rev() {
             self.store.add_origin(manifest.digest(), origin)?;
         }
-        Ok(self.store.put_manifest(&resolved.lease, manifest)?)
+        Ok(self.store.put_manifest(lease, manifest)?)
     }
 }
 
 /// `manifest` with these annotations. If it has them already, it keeps its bytes.
-pub(super) fn with_blobs<const N: usize>(manifest: &Manifest, blobs: [(&str, &Digest); N]) -> Manifest {
+pub(crate) fn with_blobs<const N: usize>(manifest: &Manifest, blobs: [(&str, &Digest); N]) -> Manifest {
     let mut fields = (**manifest).clone();
     fields.annotations.extend(blobs.map(|(key, digest)| (key.to_owned(), digest.to_string())));
     if fields == **manifest { manifest.clone() } else { Manifest::new(fields) }

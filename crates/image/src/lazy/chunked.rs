@@ -9,6 +9,7 @@ use oci::{Digest, Manifest};
 use super::boot::with_blobs;
 use super::form::{CHUNKED_VERSION, CHUNKS_END, Form, annotated};
 use crate::Images;
+use crate::root_disk::{Purpose, describe, open_disk};
 use crate::source::Resolved;
 
 const BUFFER: usize = 1 << 20;
@@ -37,7 +38,8 @@ impl Images {
 
     /// Writes the uncompressed EROFS that the chunked form holds.
     pub(crate) fn unpack_chunked(&self, resolved: &Resolved, mut out: &File) -> Result<()> {
-        let (disk, mut buffer) = (self.open_served(resolved)?.disk, vec![0; BUFFER]);
+        let root = describe(self, &resolved.image.manifest, &resolved.lease, Purpose::Serve)?;
+        let (disk, mut buffer) = (open_disk(self, &root)?, vec![0; BUFFER]);
         for offset in (0..disk.size()).step_by(BUFFER) {
             buffer.truncate(usize::try_from(disk.size() - offset)?);
             self.runtime().block_on(disk.read(offset, &mut buffer))?;

@@ -1,12 +1,13 @@
 //! Completing a served disk as a blob of the store.
 
 use anyhow::{Context, Result};
-use disk::{Disk, Pace};
-use oci::{Digest, Manifest, Reference};
+use disk::Pace;
+use oci::{Manifest, Reference};
 use store::Lease;
 
 use super::form::{Form, annotated};
 use crate::Images;
+use crate::root_disk::{describe_blob, fill, open_disk};
 
 impl Images {
     /// Brings the chunked form into the store, fetching only the chunks that neither the cache nor another image
@@ -26,28 +27,11 @@ impl Images {
         if repositories.is_empty() {
             return Ok(false);
         }
-        let index = self.read_index(manifest, form)?;
-        let bar = self.progress.bytes(&format!("chunked {}", name.short()), Some(index.chunks_end()));
-        let disk = self.disk_of(self.blob(&name, index, &repositories), form)?;
-        let filling = self.fill(&disk, manifest, lease, Pace::Foreground, |bytes| bar.inc(bytes));
+        let root = describe_blob(self, manifest, &name, &repositories)?;
+        let disk = open_disk(self, &root)?;
+        let bar = self.progress.bytes(&format!("chunked {}", name.short()), Some(form.chunks_end(manifest)?));
+        let filling = fill(self, &root, &disk, lease, Pace::Foreground, |bytes| bar.inc(bytes));
         self.runtime().block_on(filling).with_context(|| format!("cannot get the chunked disk {name}"))?;
         Ok(true)
-    }
-
-    /// Copies all of the disk here. The blobs that `manifest` names then move into the store.
-    pub async fn fill(
-        &self,
-        disk: &Disk,
-        manifest: &Manifest,
-        lease: &Lease,
-        pace: Pace,
-        progress: impl Fn(u64) + Sync,
-    ) -> Result<()> {
-        let is_named = |name: &Digest| manifest.annotated_blobs().any(|(_, blob)| blob == *name);
-        for (name, copy) in disk.fill(pace, &progress).await?.into_iter().filter(|(name, _)| is_named(name)) {
-            let (store, lease) = (self.store.clone(), lease.clone());
-            tokio::task::spawn_blocking(move || store.adopt_blob(&lease, &name, &copy)).await??;
-        }
-        Ok(())
     }
 }

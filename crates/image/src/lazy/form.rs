@@ -39,7 +39,7 @@ impl Form {
     }
 
     /// What [`disk::Index::parse`] needs beside the index.
-    pub(super) fn chunks_end(self, manifest: &Manifest) -> Result<u64> {
+    pub(crate) fn chunks_end(self, manifest: &Manifest) -> Result<u64> {
         if self != Self::CHUNKED {
             return Ok(0);
         }

@@ -4,22 +4,22 @@ mod boot;
 mod chunked;
 mod fill;
 mod form;
-mod open;
 mod origin;
-mod profile;
 mod pull;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use oci::Manifest;
+use disk::Index;
+use oci::{Digest, Manifest, Reference};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::boot::with_blobs;
 pub use self::form::annotated;
 pub(crate) use self::form::{Form, blobs_to_boot};
-pub use self::open::Opened;
-pub use self::profile::Profiled;
 use crate::Images;
+use crate::config::PullPolicy;
+use crate::pool::pooled_layers;
 
 const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
 /// An I/O error on its root disk is the end of most guests, so a read sits out a registry's restart.
@@ -58,6 +58,31 @@ impl Images {
         let pinned = self.store.pins()?.into_iter().filter_map(|pin| self.store.manifest(&pin.digest).ok());
         let keep: Vec<_> = pinned.flat_map(|manifest| self.streamed_blobs(&manifest)).collect();
         self.chunk_cache()?.prune(&keep, dry_run).context("cannot prune the chunk cache")
+    }
+
+    /// The blobs whose copies an instance of the image may be filling.
+    fn streamed_blobs(&self, manifest: &Manifest) -> Vec<Digest> {
+        let blobs = Form::all_of(manifest).map(|(_, blob)| blob).chain(pooled_layers(manifest));
+        blobs.filter(|blob| !self.store.has_blob(blob)).collect()
+    }
+
+    /// Checked at every use, since all the trust in a disk's chunks passes through its index.
+    pub(crate) fn read_small_blob(&self, digest: &Digest, what: &'static str) -> Result<Vec<u8>> {
+        let size = self.store.blob_size(digest).with_context(|| format!("the {what} {digest} is not in the store"))?;
+        let blob = oci::Descriptor::new("", digest.clone(), size);
+        oci::BlobSource::read(&self.store, &blob, what, Index::MAX_BYTES)
+            .with_context(|| format!("cannot use the {what}; `subfloor image verify` checks the store"))
+    }
+
+    /// The repositories that an image of the store may be fetched from, the likeliest first.
+    pub(crate) fn repositories_of(&self, image: &Digest) -> Vec<Reference> {
+        if self.config.pull_policy == Some(PullPolicy::Never) {
+            return Vec::new();
+        }
+        self.store.origins(image).unwrap_or_else(|error| {
+            tracing::warn!("cannot tell where the image came from: {:#}", anyhow::Error::from(error));
+            Vec::new()
+        })
     }
 
     pub(crate) fn disk_options(&self) -> Result<disk::Options> {

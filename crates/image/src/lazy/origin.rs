@@ -19,7 +19,7 @@ struct RegistryBlob {
 }
 
 impl Images {
-    pub(super) fn registry_blob(&self, repositories: &[Reference], digest: &Digest) -> Arc<dyn Origin> {
+    pub(crate) fn registry_blob(&self, repositories: &[Reference], digest: &Digest) -> Arc<dyn Origin> {
         let repositories = repositories.iter().map(|name| self.client().repository(name));
         let repositories = Failover::new(repositories, self.lazy_read_timeout());
         Arc::new(RegistryBlob { repositories, digest: digest.clone() })

@@ -7,6 +7,7 @@ use super::form::{Form, annotated};
 use super::{LazyOptions, PullMode};
 use crate::Images;
 use crate::images::{Want, is_missing};
+use crate::root_disk::{read_index, unverified_index};
 use crate::source::Resolved;
 
 impl Images {
@@ -23,7 +24,7 @@ impl Images {
 
     /// If the root disk is to be streamed and can be, stores the manifest, the index, and the blobs that the
     /// annotations `also` name.
-    pub(super) fn prepare_stream(&self, resolved: &Resolved, options: LazyOptions, also: &[&str]) -> Result<bool> {
+    pub(crate) fn prepare_stream(&self, resolved: &Resolved, options: LazyOptions, also: &[&str]) -> Result<bool> {
         let manifest = &resolved.image.manifest;
         let is_wanted = options.lazy
             || self.config.pull_mode == Some(PullMode::Lazy)
@@ -65,9 +66,9 @@ impl Images {
             tracing::debug!("cannot get the boot set: {error:#}");
         }
         match index {
-            Some(_) => self.read_index(manifest, form)?,
-            None => self.stand_in_index(resolved, &blob)?,
-        };
+            Some(_) => drop(read_index(self, manifest, form)?),
+            None => drop(unverified_index(self, resolved.repositories(), &blob, &resolved.lease)?),
+        }
         self.import_with(resolved, Want::Nothing)?;
         Ok(true)
     }

@@ -1,10 +1,14 @@
-//! The annotations by which a manifest in the store stands for a pooled image.
+//! How the store keeps an image that came from a pool.
+//!
+//! An instance pins a manifest, and prune keeps the blobs that its annotations name, so a pooled image has one too.
+//! Where its disk is comes only from the store's record, which no image from elsewhere can bring along.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use oci::{Digest, Manifest};
+use pool::Stack;
 
-use crate::Images;
 use crate::images::Content;
+use crate::{Images, Kind};
 
 pub(super) const PREFIX: &str = "io.subfloor.pool.";
 /// Names the [`pool::Stack`], in place of an EROFS.
@@ -25,25 +29,28 @@ pub fn pooled_layers(manifest: &Manifest) -> impl Iterator<Item = Digest> {
     manifest.annotated_blobs().filter(|(key, _)| is_pooled(manifest) && is_pooled_layer(key)).map(|(_, blob)| blob)
 }
 
-pub fn partitions(manifest: &Manifest) -> u8 {
-    pooled_layers(manifest).count().try_into().unwrap_or(u8::MAX)
+/// The pooled layers of an image. Nothing for an image of any other kind.
+pub(crate) fn stack_of(images: &Images, manifest: &Manifest) -> Result<Option<Stack>> {
+    let Some(blob) = stack_blob_of(images, manifest)? else { return Ok(None) };
+    Ok(Some(Stack::parse(&images.read_small_blob(&blob, "list of layers")?)?))
+}
+
+/// Refuses an image that only claims to be pooled, since it could have this host use its keys on any URL.
+pub(crate) fn stack_blob_of(images: &Images, manifest: &Manifest) -> Result<Option<Digest>> {
+    if !is_pooled(manifest) {
+        return Ok(None);
+    }
+    if let Some(stack) = images.store.pool_stack(manifest.digest())? {
+        return Ok(Some(stack));
+    }
+    // Release 0.1.0 recorded only that it had written the manifest itself.
+    if images.store.derived(&format!("pooled {}", manifest.digest()))?.is_some() {
+        return Ok(manifest.annotated_blob(STACK_ANNOTATION)?);
+    }
+    Err(Kind::Unauthorized.error("the image points into a pool, but came from elsewhere; name it as pool:URL#NAME"))
 }
 
 impl Images {
-    /// Records that this host made `manifest`, which is in the store, from a pool that the user named.
-    pub(super) fn vouch_for(&self, manifest: &Manifest) -> Result<()> {
-        Ok(self.store.set_derived(&format!("pooled {}", manifest.digest()), manifest.digest())?)
-    }
-
-    /// An image from a registry could carry the same annotations, and so use this host's keys on a URL of its choice.
-    pub(super) fn require_vouched(&self, manifest: &Manifest) -> Result<()> {
-        ensure!(
-            self.store.derived(&format!("pooled {}", manifest.digest()))?.is_some(),
-            "the image points into a pool, but came from elsewhere; name it as pool:URL#NAME"
-        );
-        Ok(())
-    }
-
     pub(crate) fn content_of_pooled(&self, manifest: &Manifest) -> Content {
         let absent = || manifest.annotated_blobs().filter(|(_, blob)| !self.store.has_blob(blob));
         match (absent().any(|(key, _)| !is_pooled_layer(key)), absent().next()) {

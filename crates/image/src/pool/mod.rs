@@ -1,6 +1,5 @@
 //! Images in a pool: publishing them, and finding them for a boot.
 
-mod boot;
 mod manifest;
 mod publish;
 mod resolve;
@@ -9,7 +8,8 @@ use anyhow::{Context, Result};
 use bucket::Location;
 use pool::Pool;
 
-pub use self::manifest::{is_pooled, partitions, pooled_layers};
+pub use self::manifest::is_pooled;
+pub(crate) use self::manifest::{pooled_layers, stack_blob_of, stack_of};
 use crate::Images;
 
 impl Images {

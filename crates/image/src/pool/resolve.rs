@@ -20,15 +20,16 @@ impl Images {
         let (location, name): (Location, ImageName) = (url.parse()?, name.parse()?);
         let lease = self.store.lease();
         let open = || {
-            let manifest = self.runtime().block_on(self.fetch_pooled(&location, &name, &lease))?;
+            let (manifest, stack) = self.runtime().block_on(self.fetch_pooled(&location, &name, &lease))?;
             self.store.put_manifest(&lease, &manifest)?;
-            self.vouch_for(&manifest)?;
+            self.store.set_pool_stack(manifest.digest(), &stack)?;
             self.open_stored(manifest.digest(), None)
         };
         open().with_context(|| format!("cannot open pool:{location}#{name}"))
     }
 
-    async fn fetch_pooled(&self, location: &Location, name: &ImageName, lease: &Lease) -> Result<Manifest> {
+    /// The manifest to pin, and the blob that lists the layers.
+    async fn fetch_pooled(&self, location: &Location, name: &ImageName, lease: &Lease) -> Result<(Manifest, Digest)> {
         let pool = Pool::open(location)?;
         let image = pool.image(name).await?;
         let source = Manifest::parse(image.manifest.as_bytes())?;
@@ -65,7 +66,7 @@ impl Images {
                 (format!("{PREFIX}{number}.index.digest"), layer.index_digest.to_string()),
             ]);
         }
-        Ok(Manifest::new(fields))
+        Ok((Manifest::new(fields), stack_digest))
     }
 
     /// Fetches a blob unless the store has it.

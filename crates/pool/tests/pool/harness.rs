@@ -95,7 +95,14 @@ impl Host {
     /// The image's disk, with the offset and size of each partition.
     pub fn disk(&self, name: &str) -> (Disk, Vec<(u64, u64)>) {
         let (stack, indexes) = self.stack(name).unwrap();
-        let (size, extents) = self.pool.extents(&stack, &indexes).unwrap();
+        let blobs = stack.blobs().zip(indexes).map(|(layer, index)| {
+            let index = disk::Index::parse(&index, layer.chunks_end).unwrap();
+            let origin = |key: &str| self.pool.origin(key).unwrap();
+            let boot_set =
+                layer.boot_set.map(|(set, pack)| (disk::BootSet::parse(&set, &index).unwrap(), origin(&pack)));
+            disk::Blob { name: layer.name, index: index.into(), origin: origin(&layer.key), local: None, boot_set }
+        });
+        let (size, extents) = subfloor_pool::PartitionTable::around(blobs.collect());
         let partitions = extents.iter().filter_map(|extent| match extent {
             Extent::Blob { offset, blob } => Some((*offset, blob.index.size())),
             _ => None,

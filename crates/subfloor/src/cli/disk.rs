@@ -78,13 +78,12 @@ impl Command {
 
 impl Serve {
     fn run(self, context: &Context, subfloor: &Subfloor) -> Result<()> {
-        let resolved = subfloor.resolve(&self.image)?;
-        let opened = subfloor.prepare_disk(&resolved, self.lazy.into())?;
+        let (root, lease) = image::root_disk(subfloor, &self.image, self.lazy.into())?;
         let FrontArgs { nbd, fuse, .. } = self.front;
-        let name = || format!("{} {}", resolved.image.manifest.digest(), opened.disk.size());
+        let name = || root.identity().to_string();
         let front = nbd.map(Front::Nbd).or(fuse.map(Front::Fuse)).unwrap_or_else(|| Front::Ublk(name()));
         let server = Server { front, fill: self.fill, metrics: self.metrics, stats_file: None, is_supervised: false };
-        let stats = server.run(subfloor, &resolved, &opened, |ready| announce(context, ready))?;
+        let stats = server.run(subfloor, &root, &lease, |ready| announce(context, ready))?;
         report_stats(context, &stats)
     }
 }
@@ -100,8 +99,8 @@ impl Stats {
 }
 
 fn work(context: &Context, subfloor: &Subfloor, job: &Job) -> Result<ExitCode> {
-    let resolved = subfloor.open_stored(&job.manifest, None)?;
-    match job.server.run(subfloor, &resolved, &subfloor.open_served(&resolved)?, |ready| announce(context, ready)) {
+    let root = serde_json::from_slice(&std::fs::read(&job.root_file)?)?;
+    match job.server.run(subfloor, &root, &subfloor.store.lease(), |ready| announce(context, ready)) {
         Err(error) if matches!(error.downcast_ref(), Some(disk::Error::Mismatch(_))) => {
             context.progress.note(error.to_string());
             Ok(Job::REFUTED.into())

@@ -26,10 +26,8 @@ impl Args {
         let run = || {
             let subfloor = context.open()?;
             self.options.vm.check()?;
-            let resolved = subfloor.resolve(&self.image)?;
-            let boot = || {
-                subfloor.run(&subfloor.bootable_with(&resolved, &self.kernel.into(), self.lazy.into())?, &self.options)
-            };
+            let options = image::BootOptions { kernel: self.kernel.into(), lazy: self.lazy.into(), platform: None };
+            let boot = || subfloor.run(&image::bootable(&subfloor, &self.image, &options)?, &self.options);
             boot().with_context(|| format!("cannot run {}", self.image))
         };
         exit_with(context, run())

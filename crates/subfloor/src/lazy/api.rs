@@ -30,11 +30,11 @@ impl Subfloor {
     /// # Ok::<(), subfloor::Error>(())
     /// ```
     pub fn open_disk(&self, image: &str) -> Result<Disk, Error> {
-        let resolved = self.resolve(image).map_err(Error)?;
         let options = LazyOptions { lazy: true, allow_unverified: false };
-        let disk = self.prepare_disk(&resolved, options).map_err(Error)?.disk;
+        let (root, lease) = image::root_disk(&self.images, image, options).map_err(Error)?;
+        let disk = image::open_disk(&self.images, &root).map_err(Error)?;
         disk.prefetch();
-        Ok(Disk { disk, _lease: resolved.lease, subfloor: self.clone() })
+        Ok(Disk { disk, _lease: lease, subfloor: self.clone() })
     }
 }
 

@@ -9,10 +9,9 @@ use std::{future, thread};
 use anyhow::{Context, Result};
 use disk::{Disk, Pace, Stats};
 use files::AtomicFile;
-use image::lazy::Opened;
-use image::source::Resolved;
-use oci::Digest;
+use image::RootDisk;
 use serde::{Deserialize, Serialize};
+use store::Lease;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Front;
@@ -24,7 +23,8 @@ const FILL_REST: Duration = Duration::from_mins(5);
 /// What a supervisor tells the server that it starts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Job {
-    pub manifest: Digest,
+    /// Holds the [`RootDisk`] as JSON, which may be too long for an argument.
+    pub root_file: PathBuf,
     pub server: Server,
 }
 
@@ -59,11 +59,11 @@ impl Server {
     pub fn run(
         &self,
         subfloor: &Subfloor,
-        resolved: &Resolved,
-        opened: &Opened,
+        root: &RootDisk,
+        lease: &Lease,
         announce: impl FnOnce(&Ready) -> Result<()>,
     ) -> Result<Stats> {
-        let (disk, runtime) = (&opened.disk, subfloor.runtime());
+        let (disk, runtime) = (&image::open_disk(subfloor, root)?, subfloor.runtime());
         let stopped = runtime.block_on(async { self.stop_request() })?;
         let metrics = self.metrics.map(|address| runtime.block_on(serve_metrics(disk, address))).transpose()?;
         disk.prefetch();
@@ -76,11 +76,11 @@ impl Server {
         })?;
         tracing::info!("process {} serves the root disk by {}", std::process::id(), self.front.name());
         // Only a fill can check an unverified disk.
-        let fills = self.fill || opened.is_unverified;
+        let fills = self.fill || root.is_unverified();
         let outcome = runtime.block_on(async {
             tokio::select! {
                 () = stopped => Ok(()),
-                error = keep_filling(subfloor, resolved, disk), if fills => Err(error),
+                error = keep_filling(subfloor, root, disk, lease), if fills => Err(error),
                 () = self.keep_stats_file(disk) => Ok(()),
             }
         });
@@ -129,9 +129,9 @@ fn write_stats(path: &Path, stats: &Stats) {
 }
 
 /// Returns only if the disk must not be served any more.
-async fn keep_filling(subfloor: &Subfloor, resolved: &Resolved, disk: &Disk) -> anyhow::Error {
+async fn keep_filling(subfloor: &Subfloor, root: &RootDisk, disk: &Disk, lease: &Lease) -> anyhow::Error {
     loop {
-        match subfloor.fill(disk, &resolved.image.manifest, &resolved.lease, Pace::Background, |_| ()).await {
+        match image::fill(subfloor, root, disk, lease, Pace::Background, |_| ()).await {
             Ok(()) => break,
             Err(error) if matches!(error.downcast_ref(), Some(disk::Error::Mismatch(_))) => return error,
             Err(error) => tracing::warn!("the background fill rests for {FILL_REST:?}: {error:#}"),

@@ -10,8 +10,6 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow};
-use image::lazy::annotated;
-use oci::{Manifest, annotation};
 use rustix::process::{Pid, Signal};
 use vm::instance::Instance;
 use vm::vmm::Kind;
@@ -63,21 +61,22 @@ impl Drop for RootDisk {
 }
 
 impl Subfloor {
-    /// The root disk of a manifest from `bootable_with`.
-    pub(crate) fn attach_root(&self, manifest: &Manifest, attach: Attach) -> Result<RootDisk> {
+    pub(crate) fn attach_root(&self, root: &image::RootDisk, attach: Attach) -> Result<RootDisk> {
         let Attach { vmm, instance, vmm_pid } = attach;
         let stats_file = instance.map(stats_file);
         stats_file.iter().for_each(|stale| drop(fs::remove_file(stale)));
-        if let Some(erofs) = annotated(manifest, annotation::EROFS).filter(|erofs| self.store.has_blob(erofs)) {
-            return Ok(RootDisk { path: self.store.blob_path(&erofs), supervision: None });
+        if let image::RootDisk::File(path) = root {
+            return Ok(RootDisk { path: path.clone(), supervision: None });
         }
         let directory = WorkDir::new(&self.store)?;
+        let root_file = directory.path().join("root.json");
+        fs::write(&root_file, serde_json::to_vec(root)?)?;
         let front = Front::for_vmm(vmm, directory.path());
         let fill = instance.is_some_and(|instance| !Streaming::recorded(&instance.metadata.other).no_fill);
         let server = Server { front, fill, metrics: None, stats_file, is_supervised: true };
         let supervisor = Arc::new(Supervisor {
             subfloor: self.clone(),
-            job: Job { manifest: manifest.digest().clone(), server },
+            job: Job { root_file, server },
             log: instance.map(Instance::log).transpose()?,
             lifeline: Mutex::new(Lifeline::Slack),
             loss: OnceLock::new(),

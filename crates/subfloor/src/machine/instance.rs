@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use image::convert::{Bootable, KernelOptions};
+use image::{BootOptions, Bootable, KernelOptions};
 use vm::agent::Signals;
 use vm::instance::{Contents, Instance, Metadata, Supervisor};
 use vm::snapshot::Snapshot;
@@ -34,21 +34,25 @@ impl Subfloor {
     pub(crate) fn create_instance(&self, new: &NewInstance, supervisor: Command) -> Result<Instance> {
         Instance::check_free(&self.store, &new.name)?;
         new.vm.check()?;
-        let (resolved, image_name, snapshot) = match &new.source {
+        let (image_name, snapshot) = match &new.source {
             Source::Image(name) => {
                 let name = name.as_ref().or(self.config.default_image.as_ref());
                 let name = name.context("name an image with --image, or with default_image in the config")?;
-                (self.resolve(name)?, name.clone(), None)
+                (name.clone(), None)
             }
             Source::Snapshot(name) => {
                 ensure!(new.vm.upper_size.is_none(), "a clone has the size of its snapshot; leave out --upper-size");
                 let snapshot = Snapshot::open(&self.store, name)?;
-                (self.open_stored(&snapshot.lower_digest, None)?, snapshot.source_image.clone(), Some(snapshot))
+                (snapshot.source_image.clone(), Some(snapshot))
             }
         };
         let inherited = snapshot.as_ref().map(|snapshot| Streaming::recorded(&snapshot.inherited()));
         let streaming = new.streaming.or(inherited.unwrap_or_default());
-        let image = self.bootable_with(&resolved, &new.kernel, streaming.lazy)?;
+        let options = BootOptions { kernel: new.kernel.clone(), lazy: streaming.lazy, platform: None };
+        let image = match &snapshot {
+            Some(snapshot) => image::bootable_pinned(self, &snapshot.lower_digest, &options)?,
+            None => image::bootable(self, &image_name, &options)?,
+        };
         let machine = new.vm.machine(&self.launcher(new.vm.kind(), &image)?.accel);
         let mut metadata = Metadata::new(image.manifest.digest().clone(), image_name, new.vm.kind(), machine);
         let contents = match snapshot {
@@ -58,7 +62,7 @@ impl Subfloor {
             }
             None => Contents::Empty { size: self.upper_size(&new.vm) },
         };
-        streaming.record(self.is_streamed(&image.manifest), &mut metadata.other);
+        streaming.record(image.root.is_streamed(), &mut metadata.other);
 
         let (mut instance, claim) = Instance::create(&self.store, &new.name, metadata, contents)?;
         let Err(error) = instance.start(claim, supervisor) else { return Ok(instance) };
@@ -86,7 +90,7 @@ impl Subfloor {
         let (store, own_name) = (self.store.clone(), name.to_owned());
         let vmm_pid = Box::new(move || Instance::open(&store, &own_name).ok()?.pid());
         let root =
-            self.attach_root(&image.manifest, Attach { vmm: vmm_of(instance), instance: Some(instance), vmm_pid })?;
+            self.attach_root(&image.root, Attach { vmm: vmm_of(instance), instance: Some(instance), vmm_pid })?;
         let spec = Spec {
             hostname: name.to_owned(),
             machine_id: instance.metadata.machine_id().to_owned(),
@@ -105,8 +109,8 @@ impl Subfloor {
     fn image_of(&self, instance: &Instance) -> Result<Bootable> {
         let digest = &instance.metadata.lower_digest;
         let lazy = Streaming::recorded(&instance.metadata.other).lazy;
-        let open = || self.bootable_with(&self.open_stored(digest, None)?, &KernelOptions::default(), lazy);
-        open().with_context(|| format!("cannot open its image {digest}"))
+        image::bootable_pinned(self, digest, &BootOptions { lazy, ..BootOptions::default() })
+            .with_context(|| format!("cannot open its image {digest}"))
     }
 
     /// Returns the command's exit status.

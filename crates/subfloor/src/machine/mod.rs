@@ -8,7 +8,7 @@ mod run;
 mod usage;
 
 use anyhow::{Result, ensure};
-use image::convert::Bootable;
+use image::Bootable;
 use image::units::Size;
 use vm::vmm::{Accel, Kind, Launcher};
 use vm::{Machine, Network, PortForward, StaticIp};
@@ -83,7 +83,7 @@ impl VmOptions {
 impl Subfloor {
     /// Says so if the guest is going to be emulated.
     fn launcher(&self, kind: Kind, image: &Bootable) -> Result<Launcher> {
-        let launcher = Launcher::new(&self.store, kind, &self.store.blob_path(&image.kernel))?;
+        let launcher = Launcher::new(&self.store, kind, &image.kernel)?;
         if let Accel::Emulation(Some(reason)) = &launcher.accel {
             self.progress.note(format!("using emulation, which is slow: {reason}"));
         }
@@ -97,10 +97,10 @@ impl Subfloor {
     /// The blobs of `image`, as a VMM takes them.
     pub(crate) fn boot_media(&self, image: &Bootable, lower: vm::Lower) -> vm::Media {
         vm::Media {
-            kernel: self.store.blob_path(&image.kernel),
-            initramfs: self.store.blob_path(&image.initrd),
+            kernel: image.kernel.clone(),
+            initramfs: image.initramfs.clone(),
             lower,
-            layers: image::pool::partitions(&image.manifest),
+            layers: image.root.partitions(),
         }
     }
 }

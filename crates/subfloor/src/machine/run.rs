@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use image::convert::Bootable;
+use image::Bootable;
 use vm::agent::{self, Exec, Signals};
 use vm::broker::Broker;
 use vm::{Init, Log, Spec, Vm, WorkDir};
@@ -44,7 +44,7 @@ impl Subfloor {
         let pid = Arc::<OnceLock<u32>>::default();
         let vmm = pid.clone();
         let attach = Attach { vmm: options.vm.kind(), instance: None, vmm_pid: Box::new(move || vmm.get().copied()) };
-        let root = self.attach_root(&image.manifest, attach)?;
+        let root = self.attach_root(&image.root, attach)?;
         let started = |vm: &Vm| _ = pid.set(vm.pid());
         root.explain(self.run_on(image, self.boot_media(image, root.lower()), options, started))
     }

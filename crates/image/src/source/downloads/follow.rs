@@ -6,6 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
+use crate::kind::Classified;
+
 #[derive(Default)]
 pub struct Download {
     state: Mutex<State>,
@@ -17,12 +19,12 @@ struct State {
     /// Replaced when the download starts over.
     file: Option<Arc<File>>,
     length: u64,
-    outcome: Option<Result<(), (io::ErrorKind, String)>>,
+    outcome: Option<Result<(), (io::ErrorKind, Classified)>>,
 }
 
 impl State {
     fn result(&self) -> io::Result<()> {
-        self.outcome.clone().unwrap_or(Ok(())).map_err(|(kind, message)| io::Error::new(kind, message))
+        self.outcome.clone().unwrap_or(Ok(())).map_err(|(kind, cause)| io::Error::new(kind, cause))
     }
 }
 
@@ -31,7 +33,9 @@ impl Download {
     pub fn run(&self, transfer: impl FnOnce() -> io::Result<()>) {
         let outcome = panic::catch_unwind(AssertUnwindSafe(transfer));
         let outcome = outcome.unwrap_or_else(|_| Err(io::Error::other("the download panicked")));
-        self.update(|state| state.outcome = Some(outcome.map_err(|error| (error.kind(), error.to_string()))));
+        // Every waiter gets the error, and an I/O error cannot be cloned.
+        let outcome = outcome.map_err(|error| (error.kind(), Classified::of(&error.into())));
+        self.update(|state| state.outcome = Some(outcome));
     }
 
     /// The bytes go to `file`, which holds `length` already. Readers of an earlier file fail.

@@ -17,7 +17,6 @@ use store::Lease;
 
 use self::follow::Download;
 use crate::Images;
-use crate::config::PullPolicy;
 
 /// Downloads stop when the last clone is dropped, and what they got is kept for the next run.
 #[derive(Clone)]
@@ -112,13 +111,7 @@ impl Downloads {
 
 impl Shared {
     fn origins(&self) -> &[Reference] {
-        self.origins.get_or_init(|| match self.subfloor.config.pull_policy {
-            Some(PullPolicy::Never) => Vec::new(),
-            _ => self.subfloor.store.origins(self.manifest.digest()).unwrap_or_else(|error| {
-                tracing::warn!("cannot tell where the image came from: {:#}", anyhow::Error::from(error));
-                Vec::new()
-            }),
-        })
+        self.origins.get_or_init(|| self.subfloor.repositories_of(self.manifest.digest()))
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue> {

@@ -10,6 +10,7 @@ use remote::Repository;
 use super::Shared;
 use super::follow::Download;
 use crate::images::{role_of, stated_size};
+use crate::kind::Classified;
 
 /// No manifest states the size of a boot blob, so only this bounds one whose registry states none either.
 const MAX_UNSIZED_BLOB: u64 = 1 << 40;
@@ -37,7 +38,7 @@ impl Shared {
             let is_missing = error.downcast_ref().is_some_and(remote::Error::is_not_found);
             if failure.kind() == io::ErrorKind::NotFound {
                 let kind = if is_missing { io::ErrorKind::NotFound } else { io::ErrorKind::Other };
-                failure = io::Error::new(kind, format!("{error:#}"));
+                failure = io::Error::new(kind, Classified::of(&error));
             }
         }
         Err(failure)

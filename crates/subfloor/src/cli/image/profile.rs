@@ -1,5 +1,4 @@
 use anyhow::{Context as _, Result, ensure};
-use image::pool::is_pooled;
 use image::units::{Size, count};
 use serde_json::json;
 
@@ -28,12 +27,17 @@ impl Args {
         self.tag.as_deref().map(store::check_tag).transpose()?;
         self.options.vm.check()?;
         let subfloor = context.open()?;
-        let resolved = subfloor.resolve(&self.image)?;
-        ensure!(self.tag.is_some() || is_pooled(&resolved.image.manifest), "name the result with --tag");
-        let image = subfloor.bootable_with(&resolved, &self.kernel.into(), self.lazy.into())?;
-        let profiled = subfloor
-            .profile(&image, |disk| subfloor.run_to_record(&image, disk, self.options))
-            .with_context(|| format!("cannot profile {}", self.image))?;
+        let options = image::BootOptions { kernel: self.kernel.into(), lazy: self.lazy.into(), platform: None };
+        let image = image::bootable(&subfloor, &self.image, &options)?;
+        ensure!(self.tag.is_some() || image.root.partitions() > 0, "name the result with --tag");
+        let profile = || {
+            let root = image::disk_to_profile(&subfloor, &image)?;
+            let disk = image::open_disk(&subfloor, &root)?;
+            disk.prefetch();
+            subfloor.run_to_record(&image, &disk, self.options)?;
+            image::store_boot_sets(&subfloor, &image, &root, image::Reads::of(&disk))
+        };
+        let profiled = profile().with_context(|| format!("cannot profile {}", self.image))?;
         let (digest, chunks, size) = (profiled.manifest.digest(), profiled.chunks, profiled.pack_size);
         self.tag.iter().try_for_each(|tag| subfloor.store.set_tag(tag, digest))?;
         context.progress.note(format!("the boot set has {}, {}", count(chunks, "chunk"), Size(size)));

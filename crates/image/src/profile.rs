@@ -1,0 +1,73 @@
+//! Turning what a guest has read into boot sets.
+
+use std::io::{BufWriter, Write};
+
+use anyhow::{Context, Result};
+use disk::{BootSet, Disk};
+use oci::Manifest;
+use pool::{Pool, Stack};
+use serde::{Deserialize, Serialize};
+
+use crate::lazy::{Form, with_blobs};
+use crate::root_disk::{Purpose, RootDisk, describe, open_disk, read_index};
+use crate::{Bootable, Images};
+
+/// For each blob of a disk, the chunks that have been read, as an encoded [`BootSet`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Reads(Vec<Vec<u8>>);
+
+impl Reads {
+    pub fn of(disk: &Disk) -> Self {
+        Self(disk.boot_sets().iter().map(BootSet::to_bytes).collect())
+    }
+}
+
+pub struct Profiled {
+    /// In the store. A pooled image keeps its own, since the pool holds the boot sets.
+    pub manifest: Manifest,
+    pub chunks: usize,
+    pub pack_size: u64,
+}
+
+/// The form of the image's disk that would be streamed. It is always chunked, so that its reads can be recorded.
+pub fn disk_to_profile(images: &Images, image: &Bootable) -> Result<RootDisk> {
+    describe(images, &image.manifest, &image.lease, Purpose::Profile)
+}
+
+/// Stores `reads` of `root`, which is from [`disk_to_profile`]. They replace the image's boot set, or in a pool are
+/// added to those of its layers.
+pub fn store_boot_sets(images: &Images, image: &Bootable, root: &RootDisk, reads: Reads) -> Result<Profiled> {
+    let disk = open_disk(images, root)?;
+    if let Some(stack) = crate::pool::stack_of(images, &image.manifest)? {
+        let stored = store_in_pool(images, &stack, &disk, &reads);
+        let (chunks, pack_size) = stored.context("cannot store the boot sets")?;
+        return Ok(Profiled { manifest: image.manifest.clone(), chunks, pack_size });
+    }
+    let form = Form::all_of(&image.manifest).find(|(_, blob)| root.has_blob(blob));
+    let (form, _) = form.context("the disk is not the image's")?;
+    let recorded = reads.0.first().context("the disk has no chunks")?;
+    let set = BootSet::parse(recorded, &read_index(images, &image.manifest, form)?)?;
+
+    let mut pack = images.store.new_blob()?;
+    let mut out = BufWriter::with_capacity(1 << 20, &mut pack);
+    images.runtime().block_on(disk.write_pack(0, &set, &mut out))?;
+    out.flush()?;
+    drop(out);
+    let pack = pack.commit(&image.lease)?;
+    let list = images.store.put_bytes(&image.lease, &set.to_bytes())?;
+
+    let manifest = with_blobs(&image.manifest, [(form.boot_set, &list), (form.boot_pack, &pack.digest)]);
+    image.lease.hold_image(&manifest)?;
+    let repositories = images.repositories_of(image.manifest.digest());
+    images.put_manifest_from(&repositories, &image.lease, &manifest)?;
+    Ok(Profiled { manifest, chunks: set.len(), pack_size: pack.size })
+}
+
+/// Gives the chunks and the bytes in all the packs.
+fn store_in_pool(images: &Images, stack: &Stack, disk: &Disk, reads: &Reads) -> Result<(usize, u64)> {
+    let indexes = stack.layers().map(|layer| images.read_small_blob(&layer.index_digest, "chunk index"));
+    let indexes = indexes.collect::<Result<Vec<_>>>()?;
+    let pool = Pool::open(&stack.location()?)?;
+    let storing = pool.extend_boot_sets(stack, &indexes, &reads.0, disk, images.store.scratch_dir());
+    Ok(images.runtime().block_on(storing)?)
+}

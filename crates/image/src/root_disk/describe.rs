@@ -1,0 +1,164 @@
+//! The one place that works out an image's root disk, from its manifest and from what the store holds.
+
+use anyhow::{Context, Result, ensure};
+use oci::{Digest, Document, Manifest, Reference};
+use pool::Stack;
+use store::Lease;
+
+use super::data::{BootSet, ChunkIndex, ChunkedDisk, Extent, Lender, Place, RootDisk};
+use super::open::load_index;
+use crate::lazy::{Form, annotated};
+use crate::{Images, Kind};
+
+/// Each lender costs the reading of its index, at every start.
+const MAX_LENDERS: usize = 32;
+
+/// Decides between the forms of an image that has several.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// The EROFS if the store has it, since that needs no server.
+    Boot,
+    /// The chunked form if it can be read. A client may outlive its server, so a pull must not change the answer.
+    Serve,
+    /// The form that others would stream, as chunks even if the store has it whole.
+    Profile,
+}
+
+/// The root disk of an image that has been pulled, whole or lazily.
+pub(crate) fn describe(images: &Images, manifest: &Manifest, lease: &Lease, purpose: Purpose) -> Result<RootDisk> {
+    if let Some(stack) = crate::pool::stack_of(images, manifest)? {
+        return describe_stack(images, &stack).map(RootDisk::Chunked);
+    }
+    let store = &images.store;
+    let held = |key| annotated(manifest, key).filter(|blob| store.has_blob(blob));
+    let file = held(Form::EROFS.blob).map(|erofs| RootDisk::File(store.blob_path(&erofs)));
+    if let (Purpose::Boot, Some(file)) = (purpose, &file) {
+        return Ok(file.clone());
+    }
+
+    let repositories = images.repositories_of(manifest.digest());
+    let is_readable = |(form, blob): &(Form, Digest)| {
+        *form == Form::EROFS || held(form.index).is_some() && (store.has_blob(blob) || !repositories.is_empty())
+    };
+    let Some((form, blob)) = Form::all_of(manifest).find(is_readable) else {
+        return Err(Kind::NotFound.error("the image has no root disk; `subfloor image build` adds one"));
+    };
+    if let (Purpose::Serve, Form::EROFS, Some(file)) = (purpose, form, file) {
+        return Ok(file);
+    }
+
+    let index = match annotated(manifest, form.index) {
+        Some(_) => stored_index(manifest, form)?,
+        None if purpose == Purpose::Profile => {
+            let message = "the image's root disk has no chunk index; `subfloor image build --from IMAGE` adds one";
+            return Err(Kind::Unsupported.error(message));
+        }
+        None => unverified_index(images, &repositories, &blob, lease)?,
+    };
+    let boot_set = if purpose == Purpose::Profile { None } else { boot_set(images, manifest, form, &repositories) };
+    let extent = Extent { offset: 0, origin: in_registry(&repositories, &blob), blob, index, boot_set };
+    of_one_extent(images, extent, form).map(RootDisk::Chunked)
+}
+
+/// The chunked form, whose index is in the store, as a disk to fill from `repositories`.
+pub(crate) fn describe_blob(
+    images: &Images,
+    manifest: &Manifest,
+    blob: &Digest,
+    repositories: &[Reference],
+) -> Result<RootDisk> {
+    let (index, origin) = (stored_index(manifest, Form::CHUNKED)?, in_registry(repositories, blob));
+    let extent = Extent { offset: 0, blob: blob.clone(), index, origin, boot_set: None };
+    of_one_extent(images, extent, Form::CHUNKED).map(RootDisk::Chunked)
+}
+
+fn of_one_extent(images: &Images, extent: Extent, form: Form) -> Result<ChunkedDisk> {
+    let is_streamed = !images.store.has_blob(&extent.blob);
+    Ok(ChunkedDisk {
+        size: load_index(images, &extent.index)?.size(),
+        extents: vec![extent],
+        is_partitioned: false,
+        is_streamed,
+        lenders: if is_streamed && form == Form::CHUNKED { lenders(images)? } else { Vec::new() },
+    })
+}
+
+fn describe_stack(images: &Images, stack: &Stack) -> Result<ChunkedDisk> {
+    let location = stack.location()?.to_string();
+    let in_pool = |key| Place::Pool { location: location.clone(), key };
+    let (mut extents, mut sizes) = (Vec::new(), Vec::new());
+    for layer in stack.blobs() {
+        let index = ChunkIndex::Stored { digest: layer.index, chunks_end: layer.chunks_end };
+        sizes.push((layer.name.clone(), load_index(images, &index)?.size()));
+        let boot_set = layer.boot_set.map(|(chunks, pack)| BootSet { chunks, pack: in_pool(pack) });
+        extents.push(Extent { offset: 0, blob: layer.name, index, origin: in_pool(layer.key), boot_set });
+    }
+    let table = pool::PartitionTable::new(&sizes);
+    for (extent, offset) in extents.iter_mut().zip(table.offsets) {
+        extent.offset = offset;
+    }
+    let is_streamed = extents.iter().any(|extent| !images.store.has_blob(&extent.blob));
+    Ok(ChunkedDisk { size: table.disk_size, extents, is_partitioned: true, is_streamed, lenders: Vec::new() })
+}
+
+fn in_registry(repositories: &[Reference], blob: &Digest) -> Place {
+    Place::Registry { repositories: repositories.iter().map(ToString::to_string).collect(), blob: blob.clone() }
+}
+
+fn stored_index(manifest: &Manifest, form: Form) -> Result<ChunkIndex> {
+    let digest = annotated(manifest, form.index).with_context(|| format!("the image lacks {}", form.index))?;
+    Ok(ChunkIndex::Stored { digest, chunks_end: form.chunks_end(manifest)? })
+}
+
+pub(crate) fn read_index(images: &Images, manifest: &Manifest, form: Form) -> Result<disk::Index> {
+    load_index(images, &stored_index(manifest, form)?)
+}
+
+/// For a disk without an index. Its size is remembered, so that it can start while its registry is down.
+pub(crate) fn unverified_index(
+    images: &Images,
+    repositories: &[Reference],
+    blob: &Digest,
+    lease: &Lease,
+) -> Result<ChunkIndex> {
+    let store = &images.store;
+    let repository = repositories.first().ok_or_else(|| Kind::NotFound.error("the root disk is not in the store"))?;
+    let source = format!("{}/{}@{blob}", repository.registry, repository.repository);
+    let key = format!("size {source}");
+    let remembered = store.derived(&key)?.and_then(|size| images.read_small_blob(&size, "size").ok());
+    if let Some(size) = remembered.and_then(|size| String::from_utf8(size).ok()?.parse().ok()) {
+        return Ok(ChunkIndex::Unverified { size, source });
+    }
+    let Some(size) = images.runtime().block_on(images.client().repository(repository).blob_size(blob))? else {
+        return Err(Kind::NotFound.error(format!("the registry lacks the root disk {blob}; pull without --lazy")));
+    };
+    ensure!(size > 0, Kind::Corrupt.error(format!("the registry says that the root disk {blob} is empty")));
+    let index = ChunkIndex::Unverified { size, source };
+    // A size that cannot be streamed is not worth remembering.
+    load_index(images, &index)?;
+    store.set_derived(&key, &store.put_bytes(lease, size.to_string().as_bytes())?)?;
+    Ok(index)
+}
+
+/// A boot set only saves time, so a disk does without one that is missing.
+fn boot_set(images: &Images, manifest: &Manifest, form: Form, repositories: &[Reference]) -> Option<BootSet> {
+    let (set, pack) = (annotated(manifest, form.boot_set)?, annotated(manifest, form.boot_pack)?);
+    let chunks = images.read_small_blob(&set, "boot set");
+    let chunks = chunks.inspect_err(|error| tracing::warn!("starting without the boot set: {error:#}")).ok()?;
+    Some(BootSet { chunks, pack: in_registry(repositories, &pack) })
+}
+
+/// The newest chunked blobs of the store.
+fn lenders(images: &Images) -> Result<Vec<Lender>> {
+    let store = &images.store;
+    let dated_lender = |digest: &Digest| {
+        let Document::Manifest(manifest) = store.try_document(digest).ok()?? else { return None };
+        let blob = annotated(&manifest, Form::CHUNKED.blob)?;
+        let written = store.blob_path(&blob).metadata().ok()?.modified().ok()?;
+        Some((written, Lender { blob, index: stored_index(&manifest, Form::CHUNKED).ok()? }))
+    };
+    let mut lenders: Vec<_> = store.digests()?.iter().filter_map(dated_lender).collect();
+    lenders.sort_by(|(a_time, a), (b_time, b)| (b_time, &b.blob).cmp(&(a_time, &a.blob)));
+    lenders.dedup_by(|(_, a), (_, b)| a.blob == b.blob);
+    Ok(lenders.into_iter().take(MAX_LENDERS).map(|(_, lender)| lender).collect())
+}
