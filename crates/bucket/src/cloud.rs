@@ -11,10 +11,8 @@ use object_store::{BackoffConfig, ClientConfigKey, ClientOptions, ObjectStore, R
 use retry::Policy;
 use url::{Host, Url};
 
+use crate::http::{Connector, STALL_TIMEOUT};
 use crate::{Error, without_login};
-
-/// For silence, not for a whole request: a large object on a slow link may take any time.
-const READ_TIMEOUT: Duration = Duration::from_secs(120);
 
 type Variables = [(String, String)];
 
@@ -26,22 +24,32 @@ pub fn open(url: &Url, variables: &Variables) -> Result<Arc<dyn ObjectStore>, Er
     Ok(match url.scheme() {
         "s3" => Arc::new(PrefixStore::new(s3(url, variables)?, prefix)),
         "gs" => {
-            let builder = GoogleCloudStorageBuilder::new().with_client_options(client()).with_retry(retry());
+            let builder = GoogleCloudStorageBuilder::new()
+                .with_client_options(client())
+                .with_retry(retry())
+                .with_http_connector(Connector);
             let builder =
                 settings(variables, "GOOGLE_").fold(builder, |builder, (key, value)| builder.with_config(key, value));
             Arc::new(PrefixStore::new(builder.with_bucket_name(bucket).build()?, prefix))
         }
         _ => {
-            let builder = MicrosoftAzureBuilder::new().with_client_options(client()).with_retry(retry());
+            let builder = MicrosoftAzureBuilder::new()
+                .with_client_options(client())
+                .with_retry(retry())
+                .with_http_connector(Connector);
             let builder =
                 settings(variables, "AZURE_").fold(builder, |builder, (key, value)| builder.with_config(key, value));
+            // App Service and Container Apps name their token service in this, which lacks the usual prefix.
+            let builder = settings(variables, "IDENTITY_ENDPOINT")
+                .fold(builder, |builder, (key, value)| builder.with_config(key, value));
             Arc::new(PrefixStore::new(builder.with_container_name(bucket).build()?, prefix))
         }
     })
 }
 
 fn s3(url: &Url, variables: &Variables) -> Result<AmazonS3, Error> {
-    let builder = AmazonS3Builder::new().with_client_options(client()).with_retry(retry());
+    let builder =
+        AmazonS3Builder::new().with_client_options(client()).with_retry(retry()).with_http_connector(Connector);
     let mut builder =
         settings(variables, "AWS_").fold(builder, |builder, (key, value)| builder.with_config(key, value));
     for (key, value) in url.query_pairs() {
@@ -86,7 +94,7 @@ fn settings<Key: FromStr>(variables: &Variables, prefix: &str) -> impl Iterator<
 }
 
 fn client() -> ClientOptions {
-    ClientOptions::new().with_timeout_disabled().with_read_timeout(READ_TIMEOUT)
+    ClientOptions::new().with_timeout_disabled().with_read_timeout(STALL_TIMEOUT)
 }
 
 /// `object_store` runs its own retry loop, since it knows which requests are safe to repeat. This gives it our policy.
@@ -97,5 +105,15 @@ fn retry() -> RetryConfig {
         max_retries: attempts as usize - 1,
         // Counted from the first try, so it must outlast a slow upload and several timeouts.
         retry_timeout: Duration::from_secs(24 * 3600),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn there_is_time_for_every_try_to_time_out() {
+        assert!(retry().retry_timeout > STALL_TIMEOUT * Policy::NETWORK.attempts);
     }
 }

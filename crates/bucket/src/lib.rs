@@ -3,6 +3,7 @@
 //! Internal to Subfloor: this API may change in any release.
 
 mod cloud;
+mod http;
 
 use std::borrow::Cow;
 use std::path::{Path, PathBuf};

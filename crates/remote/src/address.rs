@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use url::{Host, Url};
+use url::{Host, Position, Url};
 
 pub const DOCKER_HUB: &str = "docker.io";
 
@@ -19,7 +19,7 @@ pub fn api_host(registry: &str) -> &str {
     if registry == DOCKER_HUB { "registry-1.docker.io" } else { registry }
 }
 
-fn address(url: &Url) -> Option<IpAddr> {
+pub fn ip(url: &Url) -> Option<IpAddr> {
     match url.host()? {
         Host::Domain(_) => None,
         Host::Ipv4(address) => Some(address.into()),
@@ -28,13 +28,13 @@ fn address(url: &Url) -> Option<IpAddr> {
 }
 
 pub fn is_loopback(url: &Url) -> bool {
-    url.domain() == Some("localhost") || address(url).is_some_and(|address| address.is_loopback())
+    url.domain() == Some("localhost") || ip(url).is_some_and(|address| address.is_loopback())
 }
 
 /// Whether `url` names this machine or its link, where services trust whoever can reach them.
 fn is_local(url: &Url) -> bool {
     is_loopback(url)
-        || address(url).is_some_and(|address| match address {
+        || ip(url).is_some_and(|address| match address {
             IpAddr::V4(address) => address.is_link_local() || address.is_unspecified(),
             IpAddr::V6(address) => address.is_unicast_link_local() || address.is_unspecified(),
         })
@@ -42,7 +42,7 @@ fn is_local(url: &Url) -> bool {
 
 /// Checks a redirect, upload location or token service that `registry` gave.
 ///
-/// `verified` says that no secret goes there and a digest covers what comes back, so TLS may be left.
+/// With `verified`, the target may be plain HTTP: the caller sends it no secret, and checks the answer by digest.
 pub fn check_referral(registry: &Url, target: &Url, verified: bool) -> Result<(), &'static str> {
     match (registry.scheme(), target.scheme()) {
         ("https", "http") if !verified => return Err("leaves TLS"),
@@ -51,6 +51,14 @@ pub fn check_referral(registry: &Url, target: &Url, verified: bool) -> Result<()
     }
     let is_neighbour = registry.host() == target.host() || is_loopback(registry) && is_loopback(target);
     if is_local(target) && !is_neighbour { Err("is local to this machine") } else { Ok(()) }
+}
+
+/// For a URL of the registry API that reads a blob or a manifest: the repository, and the path below it.
+pub fn split_api_path(url: &Url) -> Option<(&str, &str)> {
+    let mut parts = url.path().strip_prefix("/v2/")?.rsplitn(3, '/');
+    let (_target, kind, repository) = (parts.next()?, parts.next()?, parts.next()?);
+    let below = &url[Position::BeforePath..Position::AfterQuery]["/v2/".len() + repository.len() + 1..];
+    ["blobs", "manifests"].contains(&kind).then_some((repository, below))
 }
 
 /// The host and port alone, since the rest of a URL may hold a signature or a password.

@@ -17,7 +17,7 @@ use crate::endpoint::{Endpoint, MAX_REDIRECTS};
 use crate::transport::Request;
 use crate::{Error, address};
 
-/// What the token specification says to assume.
+/// The seconds that a token lasts if its service states none, by the token specification.
 const UNSTATED_LIFE: u64 = 60;
 const LONGEST_LIFE: u64 = 24 * 3600;
 
@@ -38,6 +38,7 @@ pub struct Auth {
     slots: Mutex<HashMap<String, Arc<tokio::sync::Mutex<Slot>>>>,
 }
 
+/// The state of one scope. Its lock is held during a renewal, so that other requests wait for the result.
 #[derive(Default)]
 struct Slot {
     grant: Option<Arc<Grant>>,
@@ -54,7 +55,8 @@ impl Auth {
         let mut slot = slot.lock().await;
         match (&slot.grant, &slot.failure) {
             (Some(grant), _) if grant.renew_at.is_none_or(|time| asked < time) => return Ok(Some(grant.clone())),
-            // It failed while we queued. Were each waiter to try in turn, their timeouts would add up.
+            // A renewal failed while this request waited for the lock. Share that error, or the waiters would each
+            // try in turn and their timeouts add up.
             (_, Some((time, error))) if *time > asked => return Err(error.clone()),
             _ => {}
         }

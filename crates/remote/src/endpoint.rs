@@ -1,85 +1,28 @@
-//! One repository on one server: finds the scheme, authorizes, follows redirects and reads errors.
+//! One repository of one registry: authorizes, follows redirects and reads errors.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
+use reqwest::Method;
 use reqwest::header::AUTHORIZATION;
-use reqwest::{Method, StatusCode};
 use url::Url;
 
-use crate::auth::{Auth, Grant};
+use crate::auth::Grant;
 use crate::challenge::Challenge;
 use crate::error::redacted;
-use crate::transport::{Request, Response, Transport};
-use crate::{Error, Options, address};
+use crate::registry::{Registries, Registry};
+use crate::transport::{Request, Response};
+use crate::{Error, address};
 
 pub const MAX_REDIRECTS: usize = 10;
-/// One to learn the challenge, one for a token that has just expired, and one to spare.
+/// How often one request may be sent again after a 401 or 403: to learn the challenge, for a token that has just
+/// expired, and once more.
 const MAX_RENEWALS: usize = 3;
-
-pub struct Registry {
-    pub host: String,
-    pub options: Arc<Options>,
-    pub transport: Transport,
-    /// The chunk size that uploads had to fall back to.
-    pub chunk_limit: OnceLock<u64>,
-    auth: Auth,
-    plain_http: bool,
-    /// The root URL that has answered.
-    base: OnceLock<Url>,
-}
-
-impl Registry {
-    pub fn new(host: &str, plain_http: bool, options: Arc<Options>) -> Self {
-        Self {
-            host: host.to_owned(),
-            plain_http: plain_http || options.registry(host).plain_http,
-            transport: Transport::new(host, options.clone()),
-            options,
-            chunk_limit: OnceLock::new(),
-            auth: Auth::default(),
-            base: OnceLock::new(),
-        }
-    }
-
-    pub fn bad_referral(&self, reason: &str) -> Error {
-        Error::Protocol { host: self.host.clone(), what: format!("us to an address that {reason}") }
-    }
-
-    /// Whether `url` is at the registry itself, and so may be sent its credentials.
-    pub fn is_home(&self, url: &Url) -> bool {
-        self.base.get().is_some_and(|base| base.origin() == url.origin())
-    }
-
-    fn url(&self, scheme: &str, path: &str) -> Result<Url, Error> {
-        let url = format!("{scheme}://{}{path}", address::api_host(&self.host));
-        url.parse().map_err(|error| Error::local(format!("the registry {:?}", self.host), error))
-    }
-
-    /// Sends a first request, which holds no credentials, and learns from it which scheme the server speaks.
-    async fn discover(&self, path: &str, request: &Request) -> Result<Response, Error> {
-        let (plain, secure) = (self.url("http", path)?, self.url("https", path)?);
-        let outcome = if self.plain_http || address::is_loopback(&plain) {
-            match self.transport.send(&plain, request.clone()).await {
-                Ok(response) if response.status() != StatusCode::BAD_REQUEST => Ok(response),
-                // A TLS port answers plain HTTP with 400, or hangs up.
-                first => match self.transport.send(&secure, request.clone()).await {
-                    Err(Error::Tls { cause, .. }) if !cause.contains("certificate") => first,
-                    Err(Error::Network { .. } | Error::Local { .. }) if first.is_err() => first,
-                    second => second,
-                },
-            }
-        } else {
-            self.transport.send(&secure, request.clone()).await
-        };
-        outcome.inspect(|response| _ = self.base.set(response.url().clone()))
-    }
-}
 
 /// What a request asks to be allowed.
 #[derive(Clone, Copy)]
 pub enum Access<'a> {
     Pull,
-    /// Pull a blob, whose digest makes up for a lack of TLS.
+    /// Pull a blob. Its digest is checked, so it may be fetched without TLS.
     PullBlob,
     Push,
     MountFrom(&'a str),
@@ -96,32 +39,53 @@ pub enum Target<'a> {
 pub struct Endpoint {
     pub registry: Arc<Registry>,
     pub name: String,
+    registries: Arc<Registries>,
+}
+
+/// How far one registry takes a request.
+enum Reply {
+    /// With the grant that was sent for it.
+    Response(Response, Option<Arc<Grant>>),
+    /// Another registry must be asked for this path below its repository.
+    HandOver(Endpoint, String),
 }
 
 impl Endpoint {
-    pub fn new(registry: Arc<Registry>, name: String) -> Self {
-        Self { registry, name }
+    pub fn new(registries: &Arc<Registries>, host: &str, plain_http: bool, name: String) -> Self {
+        Self { registry: registries.get(host, plain_http), name, registries: registries.clone() }
     }
 
     /// The response, if it is a success or a 416, which only the caller can read.
     ///
     /// A HEAD is not followed to another origin, since a URL signed for GET refuses it: the redirect is returned.
     pub async fn send(&self, access: Access<'_>, target: Target<'_>, request: Request) -> Result<Response, Error> {
+        let mut reply = self.follow(access, target, &request).await?;
+        for _ in 0..MAX_REDIRECTS {
+            reply = match reply {
+                Reply::Response(response, _) => return Ok(response),
+                Reply::HandOver(other, path) => other.follow(access, Target::Path(&path), &request).await?,
+            };
+        }
+        Err(self.registry.bad_referral("redirects without end"))
+    }
+
+    /// Follows redirects and answers this registry's challenges.
+    async fn follow(&self, access: Access<'_>, target: Target<'_>, request: &Request) -> Result<Reply, Error> {
         let (registry, scope) = (&self.registry, self.scope(access));
-        let (mut response, mut grant) = match (target, registry.base.get()) {
-            (Target::Given(url), _) => self.send_to(access, url, &request).await?,
-            (Target::Path(path), None) => (registry.discover(&self.path(path), &request).await?, None),
+        let mut reply = match (target, registry.base.get()) {
+            (Target::Given(url), _) => self.send_to(access, url, request).await?,
+            (Target::Path(path), None) => Reply::Response(registry.discover(&self.path(path), request).await?, None),
             (Target::Path(path), Some(base)) => {
-                self.send_to(access, &registry.url(base.scheme(), &self.path(path))?, &request).await?
+                self.send_to(access, &registry.url(base.scheme(), &self.path(path))?, request).await?
             }
         };
         let (mut redirects, mut renewals) = (0, 0);
-        loop {
+        while let Reply::Response(mut response, grant) = reply {
             let (status, at_home) = (response.status().as_u16(), registry.is_home(response.url()));
             let next = match (status, response.location()) {
-                (200..=299 | 416, _) => return Ok(response),
+                (200..=299 | 416, _) => return Ok(Reply::Response(response, grant)),
                 (300..=399, Some(next)) if request.method == Method::HEAD && !registry.is_home(&next) => {
-                    return Ok(response);
+                    return Ok(Reply::Response(response, grant));
                 }
                 (300..=399, Some(_)) if redirects == MAX_REDIRECTS => {
                     return Err(registry.bad_referral("redirects without end"));
@@ -132,8 +96,7 @@ impl Endpoint {
                 }
                 (401 | 403, _) if at_home && renewals < MAX_RENEWALS => {
                     renewals += 1;
-                    let challenge = Challenge::choose(response.headers("www-authenticate"));
-                    if !registry.auth.refused(&scope, grant.as_ref(), challenge).await {
+                    if !registry.auth.refused(&scope, grant.as_ref(), challenge_in(&response)).await {
                         return Err(self.failure(response, grant.as_deref()).await);
                     }
                     response.url().clone()
@@ -141,25 +104,43 @@ impl Endpoint {
                 _ => return Err(self.failure(response, grant.as_deref()).await),
             };
             response.drain().await;
-            (response, grant) = self.send_to(access, &next, &request).await?;
+            reply = self.send_to(access, &next, request).await?;
         }
+        Ok(reply)
     }
 
-    async fn send_to(
-        &self,
-        access: Access<'_>,
-        url: &Url,
-        request: &Request,
-    ) -> Result<(Response, Option<Arc<Grant>>), Error> {
+    /// One request. Only this registry's own origin is sent its credentials.
+    async fn send_to(&self, access: Access<'_>, url: &Url, request: &Request) -> Result<Reply, Error> {
         let registry = &self.registry;
-        let base = registry.base.get().expect("only a server that has answered can have given an address");
+        let base = registry.base.get().expect("only a registry that has answered can have given an address");
         address::check_referral(base, url, matches!(access, Access::PullBlob))
             .map_err(|why| registry.bad_referral(why))?;
-        let grant =
-            if registry.is_home(url) { registry.auth.grant(self, base, &self.scope(access)).await? } else { None };
+        if !registry.is_home(url) {
+            return self.send_elsewhere(access, url, request).await;
+        }
+        let grant = registry.auth.grant(self, base, &self.scope(access)).await?;
         let mut request = request.clone();
         request.headers.extend(grant.as_ref().and_then(|grant| Some((AUTHORIZATION, grant.header.clone()?))));
-        Ok((registry.transport.send(url, request).await?, grant))
+        Ok(Reply::Response(registry.transport.send(url, request).await?, grant))
+    }
+
+    /// Most other origins are object stores. One that turns out to be a registry gets its own login and certificates.
+    async fn send_elsewhere(&self, access: Access<'_>, url: &Url, request: &Request) -> Result<Reply, Error> {
+        let send = || self.registry.transport.send(url, request.clone());
+        // Only for reading: no registry may have us write to another in the user's name.
+        let is_read = matches!(access, Access::Pull | Access::PullBlob);
+        let Some((name, path)) = address::split_api_path(url).filter(|_| is_read) else {
+            return Ok(Reply::Response(send().await?, None));
+        };
+        let other = Self::new(&self.registries, &address::canonical_host(&address::shown(url)), false, name.to_owned());
+        if !other.registry.is_home(url) {
+            match send().await {
+                Ok(response) if response.status() == 401 && challenge_in(&response).is_some() => {}
+                Err(Error::Tls { .. }) => {}
+                outcome => return Ok(Reply::Response(outcome?, None)),
+            }
+        }
+        Ok(Reply::HandOver(other, path.to_owned()))
     }
 
     async fn failure(&self, mut response: Response, grant: Option<&Grant>) -> Error {
@@ -209,4 +190,8 @@ impl Endpoint {
             Access::MountFrom(source) => format!("repository:{name}:pull,push repository:{source}:pull"),
         }
     }
+}
+
+fn challenge_in(response: &Response) -> Option<Challenge> {
+    Challenge::choose(response.headers("www-authenticate"))
 }

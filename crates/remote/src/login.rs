@@ -3,7 +3,7 @@ use crate::{Error, Options};
 
 /// This host's user name and secret for a whole registry, as Docker's credential helpers spell them.
 ///
-/// A bare access token has no such spelling, and counts as none.
+/// That protocol cannot carry a `registrytoken`, so one gives nothing.
 pub async fn login(options: &Options, registry: &str) -> Result<Option<(String, String)>, Error> {
     Ok(match credentials::find(options, registry, "").await?.map(|found| found.secret) {
         Some(Secret::Password { user, password }) => Some((user, password)),

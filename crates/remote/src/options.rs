@@ -6,6 +6,8 @@ use std::time::Duration;
 use retry::Policy;
 use serde::{Deserialize, Serialize};
 
+use crate::proxy::Proxies;
+
 /// How to reach registries. The default reads no file and uses no proxy.
 #[derive(Clone)]
 pub struct Options {
@@ -32,15 +34,6 @@ pub struct RegistryOptions {
     pub ca_file: Option<PathBuf>,
     /// Allows HTTP without TLS, which loopback always may speak.
     pub plain_http: bool,
-}
-
-/// Has no `Debug`, since a proxy's URL may hold a password.
-#[derive(Clone, Default)]
-pub struct Proxies {
-    pub http: Option<String>,
-    pub https: Option<String>,
-    /// Hosts, domains and networks to reach directly, joined by commas.
-    pub bypass: String,
 }
 
 impl Default for Options {

@@ -1,29 +1,30 @@
 //! One HTTP exchange: its connection, and the timeout on silence.
 
 use std::error::Error as _;
-use std::path::{Path, PathBuf};
+use std::io;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
-use std::{fs, io};
 
 use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
 use reqwest::header::{self, HeaderMap};
-use reqwest::{Certificate, ClientBuilder, Identity, Method, NoProxy, Proxy, StatusCode};
+use reqwest::{Method, Proxy, StatusCode};
+use rustls::CertificateError::{ExpiredContext, NotValidForNameContext, NotValidYetContext};
 use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use crate::error::redacted;
 use crate::retrying::parse_retry_after;
+use crate::tls::CertificateFiles;
 use crate::{Error, Options, Payload, address};
 
-/// A registry may take this rate, in bytes a second, to hash and move a blob before it answers.
+/// A registry hashes and moves an uploaded blob before it answers. We allow for this rate, in bytes a second.
 const SLOWEST_COMMIT: u64 = 10 << 20;
 
 pub struct Transport {
     registry: String,
     options: Arc<Options>,
-    /// Trusts nothing, which spares plain HTTP on loopback the loading of the system's roots.
+    /// For plain HTTP on loopback, which an unreadable certificate file must not stop.
     loopback: OnceLock<Result<reqwest::Client, Error>>,
     general: OnceLock<Result<reqwest::Client, Error>>,
 }
@@ -60,19 +61,14 @@ impl Transport {
 
     /// Follows no redirect, and takes any status.
     pub async fn send(&self, url: &Url, request: Request) -> Result<Response, Error> {
-        let client = match url.scheme() == "http" && address::is_loopback(url) {
-            true => self.loopback.get_or_init(|| self.build(|builder| Ok(builder.tls_certs_only([])))),
-            false => {
-                self.general.get_or_init(|| self.build(|builder| self.with_certificates(self.with_proxies(builder)?)))
-            }
-        };
         let needs_length = !matches!(request.method, Method::GET | Method::HEAD);
-        let mut builder = client.clone()?.request(request.method, url.clone()).headers(request.headers);
+        let mut builder = self.client_for(url)?.request(request.method, url.clone()).headers(request.headers);
         if needs_length {
             builder = builder.header(header::CONTENT_LENGTH, request.body.as_ref().map_or(0, Payload::size));
         }
         let stall_timeout = self.options.stall_timeout;
         let allowed_silence = stall_timeout + Duration::from_secs(request.commits / SLOWEST_COMMIT);
+        // Each piece of the body that is taken moves the deadline, so only silence ends a request.
         let deadline = Arc::new(Mutex::new(Instant::now() + allowed_silence));
         let unreadable = Arc::new(OnceLock::new());
         if let Some(body) = request.body {
@@ -94,56 +90,26 @@ impl Transport {
         }
     }
 
-    fn build(
-        &self,
-        finish: impl FnOnce(ClientBuilder) -> Result<ClientBuilder, Error>,
-    ) -> Result<reqwest::Client, Error> {
-        #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is the lighter provider to build")]
-        let provider = rustls::crypto::ring::default_provider();
-        // Fails only when there is a provider already.
-        _ = provider.install_default();
+    fn client_for(&self, url: &Url) -> Result<reqwest::Client, Error> {
+        // reqwest would go around a proxy that it cannot use.
+        self.options.proxies.route(url)?;
+        let client = match url.scheme() == "http" && address::is_loopback(url) {
+            true => self.loopback.get_or_init(|| self.build(&CertificateFiles::default())),
+            false => self.general.get_or_init(|| self.build(&CertificateFiles::find(&self.options, &self.registry))),
+        };
+        client.clone()
+    }
+
+    fn build(&self, certificates: &CertificateFiles) -> Result<reqwest::Client, Error> {
+        let proxies = self.options.proxies.clone();
         let builder = reqwest::Client::builder()
             .user_agent(concat!("subfloor/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
-            .no_proxy();
-        let what = || format!("the certificates for {}", self.registry);
-        finish(builder)?.build().map_err(|error| Error::local(what(), root_cause(&error)))
-    }
-
-    fn with_proxies(&self, mut builder: ClientBuilder) -> Result<ClientBuilder, Error> {
-        let proxies = &self.options.proxies;
-        let bypass = NoProxy::from_string(&format!("localhost,127.0.0.0/8,::1,{}", proxies.bypass));
-        let both = [
-            ("HTTP_PROXY", proxies.http.as_ref().map(Proxy::http)),
-            ("HTTPS_PROXY", proxies.https.as_ref().map(Proxy::https)),
-        ];
-        for (name, proxy) in both {
-            if let Some(proxy) = proxy {
-                builder =
-                    builder.proxy(proxy.map_err(|_| Error::local(name, "it is not a URL"))?.no_proxy(bypass.clone()));
-            }
-        }
-        Ok(builder)
-    }
-
-    fn with_certificates(&self, mut builder: ClientBuilder) -> Result<ClientBuilder, Error> {
-        let read = |path: &Path| fs::read(path).map_err(|error| Error::local(path.display(), error));
-        let directories = self.options.cert_dirs.iter().filter_map(|root| root.join(&self.registry).read_dir().ok());
-        let files: Vec<PathBuf> = directories.flatten().flatten().map(|entry| entry.path()).collect();
-        let ending =
-            |extension: &'static str| files.iter().filter(move |path| path.extension() == Some(extension.as_ref()));
-        let ca_file = self.options.registry(&self.registry).ca_file;
-        for path in ca_file.iter().chain(ending("crt")) {
-            let roots = Certificate::from_pem_bundle(&read(path)?).ok().filter(|roots| !roots.is_empty());
-            builder = builder
-                .tls_certs_merge(roots.ok_or_else(|| Error::local(path.display(), "it holds no PEM certificate"))?);
-        }
-        if let Some(path) = ending("cert").next() {
-            let pair = [read(path)?, read(&path.with_extension("key"))?].join(&b'\n');
-            let unusable = |_| Error::local(path.display(), "it is not a PEM certificate with a PEM key beside it");
-            builder = builder.identity(Identity::from_pem(&pair).map_err(unusable)?);
-        }
-        Ok(builder)
+            // HTTP/2 would send each retry down the connection that has just fallen silent.
+            .http1_only()
+            .proxy(Proxy::custom(move |url| proxies.route(url).ok().flatten()))
+            .tls_backend_preconfigured(certificates.load()?);
+        builder.build().map_err(|error| Error::local(format!("a client for {}", self.registry), root_cause(&error)))
     }
 }
 
@@ -235,6 +201,12 @@ fn root_cause(error: &reqwest::Error) -> String {
 fn classify(url: &Url, error: reqwest::Error) -> Error {
     let (host, cause) = (address::shown(url), root_cause(&error));
     let advice = match causes(&error).find_map(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(ExpiredContext { .. } | NotValidYetContext { .. })) => {
+            "check this host's clock, or have the certificate renewed"
+        }
+        Some(rustls::Error::InvalidCertificate(NotValidForNameContext { .. })) => {
+            "use a name that the certificate lists"
+        }
         Some(rustls::Error::InvalidCertificate(_)) => "if it has a private CA, name that as its ca_file in the config",
         Some(rustls::Error::InvalidMessage(_)) if error.is_connect() => {
             "if it has no TLS, set its plain_http in the config"

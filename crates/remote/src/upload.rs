@@ -1,4 +1,4 @@
-//! Uploads. Registries disagree on them, so there is a ladder: one request, large chunks, small chunks.
+//! Uploads. Registries disagree on them, so three methods are tried in turn: one request, large chunks, small chunks.
 
 use oci::Digest;
 use reqwest::{Method, StatusCode, header};
@@ -11,7 +11,7 @@ use crate::transport::{Request, Response};
 use crate::{Error, Payload};
 
 const OCTETS: &str = "application/octet-stream";
-/// Passes the 100 MB that front ends commonly allow a request.
+/// Below the 100 MB that proxies before a registry commonly allow a request.
 const LARGE_CHUNK: u64 = 64 << 20;
 /// The lowest cap known among registries.
 const SMALL_CHUNK: u64 = 4 << 20;
@@ -39,7 +39,9 @@ pub async fn upload(endpoint: &Endpoint, mut retry: Retry, digest: &Digest, payl
             retry.made_progress();
         }
         let session_is_lost = matches!(error.status(), Some(404 | 416)) && upload.furthest > before;
-        if !(upload.change_method(&error) && !error.is_retryable() || session_is_lost) {
+        let method_was_refused = upload.change_method(&error) && !error.is_retryable();
+        // Neither is an outage, so the next try need not wait.
+        if !method_was_refused && !session_is_lost {
             retry.after(error).await?;
         }
         // The request may have worked, and only its answer been lost.
@@ -134,14 +136,14 @@ impl Upload<'_> {
         accepted(self.endpoint.send(Access::Push, Target::Given(url), request).await?)
     }
 
-    /// Moves along the ladder if `error` may be the fault of the present rung. Returns whether it moved.
+    /// Turns to the next method if the present one may have caused `error`. Returns whether it did.
     fn change_method(&mut self, error: &Error) -> bool {
         let size = self.payload.size();
         let is_refusal = matches!(error.status(), Some(400 | 404 | 405 | 411 | 413 | 416 | 501));
         // A server that refuses a body before its end often shows only as a reset, or as its gateway's error.
         let is_break = matches!(error, Error::Network { .. }) || matches!(error.status(), Some(502 | 504));
-        if self.chunks_refused || size <= SMALL_CHUNK || self.furthest > 0 && error.status() != Some(413) && !is_refusal
-        {
+        let method_works = self.furthest > 0 && !is_refusal;
+        if self.chunks_refused || size <= SMALL_CHUNK || method_works {
             return false;
         }
         self.chunk = match self.chunk {

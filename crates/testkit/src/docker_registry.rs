@@ -33,7 +33,11 @@ impl DockerRegistry {
 
     /// Speaks TLS under a private CA, and wants a password.
     pub fn start_secure() -> Self {
-        Self::launch(None, Some(Secrets::generate()))
+        Self::start_with(Secrets::generate())
+    }
+
+    pub fn start_with(secrets: Secrets) -> Self {
+        Self::launch(None, Some(secrets))
     }
 
     /// Serves the data in `root`.

@@ -110,7 +110,7 @@ impl Response {
         Ok(Self { status: words[1].parse().map_err(io::Error::other)?, headers, body })
     }
 
-    pub(crate) fn head(&self) -> Vec<u8> {
+    pub fn head(&self) -> Vec<u8> {
         head(&format!("HTTP/1.1 {} Status", self.status), &self.headers)
     }
 }

@@ -2,6 +2,7 @@
 
 use subfloor_remote::{Proxies, RegistryOptions};
 use tempfile::TempDir;
+use testkit::http::Response;
 use testkit::{Fault, Secrets, Tokens};
 
 use super::*;
@@ -35,14 +36,118 @@ async fn a_private_ca_is_trusted_only_when_named() {
     assert_eq!(size(Options { cert_dirs: vec![certs.path().into()], ..logged_in }).await.unwrap(), Some(3));
 }
 
+/// The options to reach a secure `registry` as `registry.invalid`.
+fn trusting_and_logged_in(registry: &DockerRegistry, options: Options) -> Options {
+    Secrets::write_auth_file(&registry.auth_file(), "registry.invalid");
+    let trust = RegistryOptions { ca_file: Some(registry.ca_file()), ..RegistryOptions::default() };
+    with_registry("registry.invalid", trust, Options { auth_files: vec![registry.auth_file()], ..options })
+}
+
+#[tokio::test]
+async fn a_self_signed_certificate_is_trusted_only_when_it_is_the_one_named() {
+    let (registry, certs) = (DockerRegistry::start_with(Secrets::self_signed()), TempDir::new().unwrap());
+    let digest = registry.put_blob("app", b"abc");
+    let size = async |ca_file| {
+        let options =
+            Options { auth_files: vec![registry.auth_file()], cert_dirs: vec![certs.path().into()], ..options() };
+        let options =
+            with_registry(&registry.host(), RegistryOptions { ca_file, ..RegistryOptions::default() }, options);
+        repository(options, &registry.reference("app")).blob_size(&digest).await
+    };
+    assert_says(&size(None).await.unwrap_err(), "ca_file");
+    assert_says(&size(Some(Secrets::self_signed().ca_file())).await.unwrap_err(), "ca_file");
+    assert_eq!(size(Some(registry.ca_file())).await.unwrap(), Some(3));
+    std::os::unix::fs::symlink(registry.secrets().cert_dir(), certs.path().join(registry.host())).unwrap();
+    assert_eq!(size(None).await.unwrap(), Some(3));
+}
+
+#[tokio::test]
+async fn a_retry_leaves_a_silent_connection_though_the_registry_offers_http2() {
+    let registry = DockerRegistry::start_secure();
+    let (digest, proxy) = (registry.put_blob("app", b"abc"), FaultyRegistry::before(registry.host()));
+    let impatient = Options { stall_timeout: Duration::from_secs(1), retry: trying(20).retry, ..through(&proxy) };
+    let app = repository(trusting_and_logged_in(&registry, impatient), "registry.invalid/app");
+    assert_eq!(app.blob_size(&digest).await.unwrap(), Some(3));
+    proxy.silence_tunnels();
+    assert_eq!(app.blob_size(&digest).await.unwrap(), Some(3));
+    assert!(proxy.requests().len() > 1);
+}
+
+#[tokio::test]
+async fn a_socks_proxy_gets_its_password_and_looks_the_name_up() {
+    let registry = DockerRegistry::start_secure();
+    let (digest, proxy) = (registry.put_blob("app", b"abc"), FaultyRegistry::before(registry.host()));
+    for scheme in ["socks5", "socks5h"] {
+        let proxies = Proxies { https: Some(format!("{scheme}://user:p%40ss@{}", proxy.host())), ..Proxies::default() };
+        let app =
+            repository(trusting_and_logged_in(&registry, Options { proxies, ..options() }), "registry.invalid/app");
+        assert_eq!(app.blob_size(&digest).await.unwrap(), Some(3));
+        let tunnel = proxy.requests().pop().unwrap();
+        assert_eq!((&*tunnel.method, &*tunnel.path), ("SOCKS", "registry.invalid:443"));
+        assert_eq!(tunnel.headers.get("login"), Some("user:p@ss"));
+    }
+}
+
+/// Sends what is asked of `from` on to `base`.
+fn redirect(from: &FaultyRegistry, base: String) {
+    let fault = Fault::custom(move |request, forward| match forward(request.clone()) {
+        challenge if challenge.status == 401 => challenge,
+        _ => Response::new(307).header("location", format!("{base}{}", request.path)),
+    });
+    from.inject(fault, ALWAYS, |request| request.path.starts_with("/v2/"));
+}
+
+#[tokio::test]
+async fn a_registry_that_is_redirected_to_gets_its_own_login_and_no_other() {
+    let (first, second, directory) = (Fixture::start(), Fixture::start(), TempDir::new().unwrap());
+    let manifest = second.manifest("a");
+    second.app().put_manifest("a", &manifest).await.unwrap();
+    second.faulty.forget_requests();
+    for fixture in [&first, &second] {
+        fixture.faulty.require_tokens(Tokens { needs_login: true, ..Tokens::default() });
+    }
+    redirect(&first.faulty, format!("http://{}", second.faulty.host()));
+    let logged_in_to = |fixtures: &[&Fixture]| {
+        let write = |fixture: &&Fixture| {
+            let path = directory.path().join(fixture.faulty.host());
+            Secrets::write_auth_file(&path, &fixture.faulty.host());
+            path
+        };
+        first.app_with(Options { auth_files: fixtures.iter().map(write).collect(), ..options() })
+    };
+    let authorized = || second.faulty.count(|request| request.headers.get("authorization").is_some());
+
+    let error = first.download(&logged_in_to(&[&first])).await.unwrap_err();
+    assert_says(&error, &format!("docker login {}", second.faulty.host()));
+    let app = logged_in_to(&[&first, &second]);
+    assert!(app.put_manifest("b", &manifest).await.is_err(), "a write was handed over");
+    assert_eq!(authorized(), 0);
+
+    assert_eq!(app.manifest("a").await.unwrap().bytes(), manifest.bytes());
+    first.download(&app).await.unwrap();
+    second.faulty.forget_requests();
+    first.read_range(&app, 5, 10).await;
+    assert_eq!((second.faulty.requests().len(), authorized()), (1, 1));
+
+    redirect(&second.faulty, format!("http://{}", first.faulty.host()));
+    assert_says(&app.manifest("a").await.unwrap_err(), "redirects without end");
+}
+
+#[tokio::test]
+async fn a_registry_that_is_redirected_to_is_checked_against_its_own_ca() {
+    let (first, second) = (Fixture::start(), DockerRegistry::start_secure());
+    second.put_blob("app", &first.blob);
+    redirect(&first.faulty, format!("https://{}", second.host()));
+    let trust = RegistryOptions { ca_file: Some(second.ca_file()), ..RegistryOptions::default() };
+    let options = with_registry(&second.host(), trust, Options { auth_files: vec![second.auth_file()], ..options() });
+    first.download(&first.app_with(options)).await.unwrap();
+}
+
 #[tokio::test]
 async fn tls_is_tunnelled_through_a_proxy() {
     let registry = DockerRegistry::start_secure();
     let (digest, proxy) = (registry.put_blob("app", b"abc"), FaultyRegistry::before(registry.host()));
-    Secrets::write_auth_file(&registry.auth_file(), "registry.invalid");
-    let trust = RegistryOptions { ca_file: Some(registry.ca_file()), ..RegistryOptions::default() };
-    let options =
-        with_registry("registry.invalid", trust, Options { auth_files: vec![registry.auth_file()], ..through(&proxy) });
+    let options = trusting_and_logged_in(&registry, through(&proxy));
     let blob = repository(options, "registry.invalid/app").blob(&digest, 0).await.unwrap();
     assert_eq!(read_all(blob).await.unwrap(), b"abc");
     let tunnel = &proxy.requests()[0];

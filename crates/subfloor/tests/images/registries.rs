@@ -391,6 +391,28 @@ fn a_second_reference_to_a_held_image_is_remembered() {
 }
 
 #[test]
+fn a_host_needs_no_ca_bundle_for_plain_http_and_may_trust_a_self_signed_certificate() {
+    let ((_registry, proxy, manifest), cli) = (serve_bootable(), cli());
+    let trusting = |bundle: &std::path::Path, arguments: &[&str]| {
+        let mut command = cli.command(arguments);
+        command.env("SSL_CERT_FILE", bundle).env_remove("SSL_CERT_DIR");
+        command
+    };
+    let no_bundle = cli.path("empty.pem");
+    write(&no_bundle, "");
+    cli.set_config("registries: {registry.invalid: {plain_http: true}}");
+    let mut pull = trusting(&no_bundle, &["image", "pull", "registry.invalid/app:1"]);
+    run(pull.envs(["HTTP_PROXY", "HTTPS_PROXY"].map(|name| (name, proxy.host()))).env("NO_PROXY", "other.invalid"));
+    assert_eq!(tagged(&cli, "app-1"), *manifest.digest());
+
+    let secure = DockerRegistry::start_with(testkit::Secrets::self_signed());
+    let push = ["image", "push", "app-1", &secure.reference("app")];
+    assert!(fails(&mut trusting(&no_bundle, &push)).contains("install ca-certificates"));
+    cli.ok(&["image", "pull", &proxy.reference("app:1"), "--with-layers"]);
+    run(trusting(&secure.ca_file(), &push).env("REGISTRY_AUTH_FILE", secure.auth_file()));
+}
+
+#[test]
 fn the_library_pulls() {
     let (registry, _proxy, manifest) = serve_bootable();
     let cli = cli();

@@ -2,10 +2,11 @@
 
 mod fault;
 mod gate;
+mod tunnel;
 
-use std::io::{self, BufReader, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
@@ -15,7 +16,7 @@ pub use gate::Tokens;
 
 use crate::http::{Request, Response};
 
-/// Also serves as an HTTP proxy, which sends every request and tunnel to its one upstream.
+/// Also serves as an HTTP or SOCKS5 proxy, which sends every request and tunnel to its one upstream.
 pub struct FaultyRegistry(Arc<Shared>);
 
 struct Shared {
@@ -27,6 +28,8 @@ struct Shared {
     log: Mutex<Vec<Request>>,
     gate: Mutex<Gate>,
     closed: AtomicBool,
+    /// A tunnel carries bytes only while this is what it was when the tunnel opened.
+    tunnel_generation: AtomicUsize,
 }
 
 struct Rule {
@@ -55,6 +58,7 @@ impl FaultyRegistry {
             log: Mutex::default(),
             gate: Mutex::default(),
             closed: AtomicBool::new(false),
+            tunnel_generation: AtomicUsize::new(0),
         });
         for listener in listeners {
             let shared = shared.clone();
@@ -85,6 +89,11 @@ impl FaultyRegistry {
     /// Resets every request until [`heal`](Self::heal).
     pub fn go_down(&self) {
         self.inject(Fault::Reset, Self::ALWAYS, |_| true);
+    }
+
+    /// The tunnels that are open stay open and carry nothing more, as when a NAT has forgotten them.
+    pub fn silence_tunnels(&self) {
+        self.0.tunnel_generation.fetch_add(1, Ordering::SeqCst);
     }
 
     /// Forgets all injected faults.
@@ -145,12 +154,18 @@ impl Shared {
     fn serve(&self, mut stream: &TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let mut reader = BufReader::new(stream);
+        if reader.fill_buf()?.first() == Some(&tunnel::SOCKS_VERSION) {
+            let request = tunnel::accept_socks(&mut reader, stream)?;
+            self.log.lock().unwrap().push(request);
+            return self.tunnel(stream);
+        }
         while !self.closed.load(Ordering::SeqCst) {
             let mut request = Request::read(&mut reader)?;
             let body = std::mem::take(&mut request.body);
             self.log.lock().unwrap().push(request.clone());
             request.body = body;
             if request.method == "CONNECT" {
+                stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
                 return self.tunnel(stream);
             }
             if let Some(absolute) = request.path.strip_prefix("http://") {
@@ -187,18 +202,5 @@ impl Shared {
     fn answer(&self, mut request: Request) -> Response {
         let own_answer = self.gate.lock().unwrap().check(&mut request, &self.host, &self.storage_host);
         own_answer.unwrap_or_else(|| request.send(&self.upstream).unwrap_or_else(|_| Response::new(502)))
-    }
-
-    fn tunnel(&self, mut client: &TcpStream) -> io::Result<()> {
-        let upstream = TcpStream::connect(&self.upstream)?;
-        client.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
-        let pump = |mut from: &TcpStream, mut to: &TcpStream| {
-            _ = io::copy(&mut from, &mut to);
-            to.shutdown(Shutdown::Write)
-        };
-        thread::scope(|scope| {
-            scope.spawn(|| pump(client, &upstream));
-            pump(&upstream, client)
-        })
     }
 }
