@@ -13,7 +13,7 @@ const NAMES: [&str; 5] = ["vmlinuz-6.1", "modules.builtin", "modules.dep", "erof
 struct Files<'a>(Vec<&'a [u8]>);
 
 impl BootFiles for Files<'_> {
-    fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
+    fn read(&self, path: &str, _limit: u64) -> io::Result<Option<Vec<u8>>> {
         let found = NAMES.iter().zip(&self.0).find(|(name, _)| path.ends_with(**name));
         Ok(found.filter(|(_, bytes)| !bytes.is_empty()).map(|(_, bytes)| bytes.to_vec()))
     }

@@ -20,7 +20,9 @@ pub fn run(input: &[u8]) -> bool {
     let layers = parts(input).into_iter().take(4).map(|tar| Layer::plain(&with_checksums(tar)));
     let (image, identity) = (ImageSpec::new(layers.collect()).image(), Digest::of(b""));
     let mut spool = Spool::new_in(&temp_dir()).unwrap();
-    if let Some(Ok(entries)) = image.manifest.layers.first().map(|_| tree::read_layer(&image, 0, &mut spool)) {
+    if let Some(Ok(entries)) =
+        image.manifest.layers.first().map(|_| tree::read_layer(&image, 0, &mut spool, &mut tree::Usage::default()))
+    {
         let lower = tree::overlay::lower(&entries);
         _ = ext4::write(&lower, &spool, &tempfile().unwrap(), Options::derived(Form::ReadOnly, &identity));
     }

@@ -56,7 +56,7 @@ pub struct History {
 
 impl Config {
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
-        serde_json::from_slice(bytes).map_err(|source| Error::Malformed { what: "image config", source })
+        crate::parse_json("image config", bytes)
     }
 
     /// How the layers are to be applied, if that is not in the one way that we know.

@@ -14,6 +14,8 @@ pub enum Error {
     Malformed { what: &'static str, source: serde_json::Error },
     #[error("the {what} is larger than the limit of {limit} bytes")]
     TooLarge { what: &'static str, limit: u64 },
+    #[error("the {what} has more than the limit of {limit} JSON values")]
+    TooManyValues { what: &'static str, limit: usize },
     #[error("not an image: {0}")]
     NotAnImage(String),
     #[error("the image has {0} layers, more than the limit of {limit}", limit = crate::MAX_LAYERS)]

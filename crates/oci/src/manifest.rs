@@ -251,7 +251,7 @@ impl Document {
 }
 
 fn from_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
-    serde_json::from_slice(bytes).map_err(|source| Error::Malformed { what: "manifest", source })
+    crate::parse_json("manifest", bytes)
 }
 
 fn exact<Fields: DeserializeOwned>(bytes: &[u8]) -> Result<Exact<Fields>, Error> {

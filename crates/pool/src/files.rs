@@ -8,7 +8,7 @@ use std::io;
 use disk::{Disk, Extent};
 use ext4::{Layout, Piece};
 use oci::Image;
-use tree::{Change, ContentId, ContentSink, Entry, Kind, Shape, Spool, Tree};
+use tree::{Change, ContentId, ContentSink, Entry, Kind, Shape, Spool, Tree, Usage};
 
 use crate::listing::Listing;
 use crate::stack::MAX_LOWERS;
@@ -85,7 +85,7 @@ impl<'a> Files<'a> {
             Slot::Occupied(slot) => slot.into_mut(),
             Slot::Vacant(slot) => {
                 let mut spool = Spool::new_in(self.workspace.scratch)?;
-                let entries = tree::read_layer(self.image, index, &mut spool)?;
+                let entries = tree::read_layer(self.image, index, &mut spool, &mut Usage::default())?;
                 let kind = Kind::File { size, content: own };
                 if !entries.iter().any(|entry| matches!(&entry.change, Change::Put { kind: put, .. } if *put == kind)) {
                     return Err(Error::damaged(&layer.generation.seal(), "its listing differs from the layer"));

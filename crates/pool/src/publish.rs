@@ -5,7 +5,7 @@ use std::path::Path;
 
 use oci::{Descriptor, Digest, Image, MAX_CONFIG_SIZE};
 use tokio::runtime::Handle;
-use tree::Spool;
+use tree::{Spool, Usage};
 
 use crate::catalog::MAX_BLOB;
 use crate::convert::{Converted, convert};
@@ -35,6 +35,7 @@ pub struct Publication<'a> {
     /// For each of the image's layers, the pool's copy when the claim was made.
     found: Vec<Option<StoredLayer>>,
     files: Files<'a>,
+    usage: Usage,
     boot_blobs: BTreeMap<String, StoredBlob>,
     uploaded_size: u64,
 }
@@ -49,8 +50,9 @@ impl<'a> Publication<'a> {
     pub fn begin(pool: &'a Pool, image: &'a Image, workspace: &'a Workspace<'a>) -> Result<Self, Error> {
         workspace.runtime.block_on(pool.check_or_create())?;
         let files = Files::new(pool, image, workspace);
-        let (claims, condemned, found, boot_blobs) = Default::default();
-        let mut new = Self { pool, image, workspace, claims, condemned, found, files, boot_blobs, uploaded_size: 0 };
+        let (claims, condemned, found, usage, boot_blobs) = Default::default();
+        let mut new =
+            Self { pool, image, workspace, claims, condemned, found, files, usage, boot_blobs, uploaded_size: 0 };
         new.claim(image.config.diff_ids().iter().map(Item::layer))?;
         for diff_id in image.config.diff_ids() {
             new.found.push(match new.find_layer(Item::layer(diff_id))? {
@@ -72,10 +74,16 @@ impl<'a> Publication<'a> {
         // It may have come meanwhile, from another publisher or from lower down in this image.
         let look_again = || self.find_layer(Item::layer(&self.image.config.diff_ids()[index]));
         let (layer, listing, is_new) = match self.found[index].clone().map(Found::Whole).map_or_else(look_again, Ok)? {
-            Found::Whole(layer) => (layer.clone(), self.read_listing(&layer)?, false),
+            Found::Whole(layer) => {
+                let listing = self.read_listing(&layer)?;
+                let runs = listing.layout.values().map(Vec::len).sum();
+                let counted = self.usage.add_layer(&listing.entries, runs);
+                counted.map_err(|fault| tree::Error::in_layer(self.image, index, fault))?;
+                (layer, listing, false)
+            }
             Found::Missing(generation) => {
                 let mut spool = Spool::new_in(self.workspace.scratch)?;
-                let entries = tree::read_layer(self.image, index, &mut spool)?;
+                let entries = tree::read_layer(self.image, index, &mut spool, &mut self.usage)?;
                 let lower = tree::overlay::lower(&entries);
                 let Converted { layer, data, layout } = convert(&lower, spool, generation, self.workspace.scratch)?;
                 let listing = Listing { entries, lower: entries_of(&lower), layout };

@@ -16,15 +16,10 @@ pub fn flatten(image: &Image, sink: &mut impl ContentSink) -> Result<Tree, Error
     let mut tree = Tree::default();
     let mut usage = Usage::default();
     for index in 0..image.manifest.layers.len() {
-        let entries = read_within(image, index, sink, &mut usage)?;
+        let entries = read_layer(image, index, sink, &mut usage)?;
         tree.apply(entries).map_err(|fault| Error::in_layer(image, index, fault))?;
     }
     Ok(tree)
-}
-
-/// The entries of one layer, counted from the bottom, for [`Tree::apply`].
-pub fn read_layer(image: &Image, index: usize, sink: &mut impl ContentSink) -> Result<Vec<Entry>, Error> {
-    read_within(image, index, sink, &mut Usage::default())
 }
 
 impl Error {
@@ -33,11 +28,34 @@ impl Error {
     }
 }
 
-/// What the layers so far have used of their limits.
+/// How much of the limits on all layers together an image has used so far.
 #[derive(Default)]
-struct Usage {
+pub struct Usage {
     entries: usize,
     metadata: usize,
+}
+
+impl Usage {
+    /// Counts a layer whose entries are known without [`read_layer`]. Its files have `runs` runs of data in all.
+    pub fn add_layer(&mut self, entries: &[Entry], runs: usize) -> Result<(), Fault> {
+        self.add_entries(entries.len())?;
+        self.add_runs(runs)?;
+        self.add_metadata(entries.iter().map(Entry::metadata_size).sum())
+    }
+
+    fn add_entries(&mut self, count: usize) -> Result<(), Fault> {
+        self.entries += count;
+        Fault::check_limit("the number of entries", self.entries, MAX_ENTRIES)
+    }
+
+    fn add_runs(&mut self, count: usize) -> Result<(), Fault> {
+        self.add_metadata(count * size_of::<Range<u64>>())
+    }
+
+    fn add_metadata(&mut self, size: usize) -> Result<(), Fault> {
+        self.metadata += size;
+        Fault::check_limit("the size of all names and xattrs", self.metadata, MAX_METADATA)
+    }
 }
 
 enum Stop {
@@ -51,7 +69,8 @@ impl From<Fault> for Stop {
     }
 }
 
-fn read_within(
+/// The entries of one layer, counted from the bottom, for [`Tree::apply`]. `usage` is that of the layers below it.
+pub fn read_layer(
     image: &Image,
     index: usize,
     sink: &mut dyn ContentSink,
@@ -85,22 +104,20 @@ fn read_entries(
     let mut tar = tar::Reader::new(Hashing { inner: plain, hasher: Hasher::new(diff_id.algorithm()), hashed: 0 });
     let mut entries = Vec::new();
     while let Some(member) = tar.next_member()? {
-        usage.entries += 1;
-        Fault::check_limit("the number of entries", usage.entries, MAX_ENTRIES)?;
+        usage.add_entries(1)?;
         let entry = match Meaning::of(&member.path)? {
             Meaning::Nothing => continue,
             Meaning::Marker(entry) => entry,
             Meaning::Real { path } => {
                 let mut content = ContentId(0);
                 if let MemberKind::File(shape) = &member.kind {
-                    usage.metadata += shape.runs.len() * size_of::<Range<u64>>();
+                    usage.add_runs(shape.runs.len())?;
                     content = copy_content(&mut tar, shape, sink)?;
                 }
                 Entry { path, change: Change::of(member, content)? }
             }
         };
-        usage.metadata += entry.metadata_size();
-        Fault::check_limit("the size of all names and xattrs", usage.metadata, MAX_METADATA)?;
+        usage.add_metadata(entry.metadata_size())?;
         entries.push(entry);
     }
     let mut rest = tar.into_inner();

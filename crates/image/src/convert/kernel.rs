@@ -4,11 +4,11 @@ use std::fs;
 use std::io;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use oci::Digest;
 use store::Lease;
 use tree::{ContentId, Kind, Spool, Tree};
-use vm::kernel::{BootFiles, Kernel, MAX_SIZE, fingerprint};
+use vm::kernel::{BootFiles, Kernel, MAX_SIZE, check_size, fingerprint};
 
 use super::{record_key, recorded};
 use crate::Images;
@@ -34,8 +34,8 @@ impl KernelOptions {
     pub fn named_initramfs(&self) -> Result<Option<Vec<u8>>> {
         let Some(path) = &self.initramfs else { return Ok(None) };
         let read = || {
-            ensure!(fs::metadata(path)?.len() <= MAX_SIZE, "it is larger than the limit of {MAX_SIZE} bytes");
-            Ok(fs::read(path)?)
+            check_size(fs::metadata(path)?.len(), MAX_SIZE)?;
+            fs::read(path)
         };
         read().map(Some).with_context(|| format!("cannot read the initramfs {}", path.display()))
     }
@@ -118,11 +118,11 @@ pub(crate) struct TreeFiles<'a> {
 }
 
 impl BootFiles for TreeFiles<'_> {
-    fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
+    fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>> {
         match self.tree.resolve(path.as_bytes()).map(|id| &self.tree[id].kind) {
-            Some(&Kind::File { size, content }) if size <= MAX_SIZE => (self.read)(content, size).map(Some),
-            Some(Kind::File { .. }) => {
-                Err(io::Error::other(format!("it is larger than the limit of {MAX_SIZE} bytes")))
+            Some(&Kind::File { size, content }) => {
+                check_size(size, limit)?;
+                (self.read)(content, size).map(Some)
             }
             _ => Ok(None),
         }

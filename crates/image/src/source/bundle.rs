@@ -97,7 +97,7 @@ impl Files {
 /// What `index.json` lists, if it is there.
 fn list(files: &Files) -> Result<Option<Vec<Listed>>> {
     let Some(bytes) = files.listing("index.json")? else { return Ok(None) };
-    let index: IndexFields = serde_json::from_slice(&bytes).context("index.json is malformed")?;
+    let index: IndexFields = oci::parse_json("file index.json", &bytes)?;
     let listed = |descriptor: Descriptor| {
         let annotations = &descriptor.annotations;
         let name = annotations.get(CONTAINERD_NAME).or(annotations.get(annotation::REF_NAME)).cloned();

@@ -21,7 +21,7 @@ struct Saved {
 
 /// Makes a manifest for each image, and has `files` serve their blobs by digest.
 pub(super) fn list(files: &mut Files, listing: &[u8]) -> Result<Vec<Listed>> {
-    let saved: Vec<Saved> = serde_json::from_slice(listing).context("manifest.json is malformed")?;
+    let saved: Vec<Saved> = oci::parse_json("file manifest.json", listing)?;
     ensure!(!saved.is_empty(), "manifest.json lists no image");
     let mut images = Vec::new();
     for image in saved {

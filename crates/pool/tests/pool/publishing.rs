@@ -70,6 +70,25 @@ fn a_changed_byte_in_an_index_or_a_listing_is_named() {
 }
 
 #[test]
+fn the_limits_hold_for_all_layers_together() {
+    // Just over 32 MiB of xattrs, so that the 32nd such layer passes the limit of 1 GiB.
+    let entry = Entry::file("f", "").xattr("user.a", [1; 65_500]).xattr("user.b", [2; 65_500]);
+    let layer = Layer::plain(&testkit::tar(&vec![entry; 256]));
+    let mut image = ImageSpec::new(vec![layer]).image();
+    let (config, blob) = (image.manifest.config.clone(), image.manifest.layers[0].clone());
+    image.manifest = oci::Manifest::new(oci::ManifestFields::new(config, vec![blob; 32]));
+    let diff_ids = vec![&image.config.diff_ids()[0]; 32];
+    let config = serde_json::json!({ "os": "linux", "architecture": "amd64", "rootfs": { "diff_ids": diff_ids } });
+    image.config = oci::Config::parse(config.to_string().as_bytes()).unwrap();
+
+    let host = Host::in_memory();
+    let error = host.publish(&image, "large").unwrap_err();
+    let subfloor_pool::Error::Tree(tree::Error::Layer { number: 32, source, .. }) = &error else { panic!("{error:?}") };
+    assert!(source.to_string().contains("limit of 1073741824"), "{source}");
+    assert!(host.keys("images").is_empty());
+}
+
+#[test]
 fn names_are_checked() {
     for name in ["", "../x", "/x", "a b", "a=b", "a#1", &"n".repeat(201)] {
         assert!(name.parse::<subfloor_pool::ImageName>().is_err(), "{name}");

@@ -130,3 +130,55 @@ fn names_and_kernels_from_the_user() {
     File::create(cli.path("kernel")).unwrap().set_len((512 << 20) + 1).unwrap();
     assert_refused(&cli, &["image", "build", "--from", &source, "-t", "t", "--kernel", "kernel"], "limit of 536870912");
 }
+
+/// An image whose kernel needs no module, and `more` among its modules.
+#[cfg(target_arch = "x86_64")]
+fn with_kernel(kernel_size: u64, more: Entry) -> ImageSpec {
+    let elf = [&b"\x7fELF"[..], &[0; 14], &[62, 0], b"Linux version 6.1 "].concat();
+    of([
+        Entry::sparse("boot/vmlinuz-6.1", kernel_size, &[(0, &elf)]),
+        Entry::file("lib/modules/6.1/modules.builtin", "virtio_blk.ko\next4.ko\nerofs.ko\noverlay.ko\n"),
+        more,
+    ])
+}
+
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn files_that_the_host_reads_from_an_image() {
+    let (cli, mut layout) = (Cli::new(BINARY), Layout::default());
+    let source = layout.source("image");
+    let build = ["image", "build", "--from", &source, "-t", "t"];
+    let file = |name: &str, bytes: &[u8]| Entry::file(format!("lib/modules/6.1/{name}"), bytes);
+    let holes = |name: &str, size| Entry::sparse(format!("lib/modules/6.1/{name}"), size, &[]);
+    let bomb = zstd::bulk::compress(&vec![0; (64 << 20) + 1], 1).unwrap();
+    let depends = [&b"\0depends="[..], &[b','; 4097]].concat();
+    for (kernel_size, more, words) in [
+        ((128 << 20) + 1, file("modules.dep", b""), "limit of 134217728"),
+        (100, holes("modules.dep", (4 << 20) + 1), "limit of 4194304"),
+        (100, holes("modules.builtin", (4 << 20) + 1), "limit of 4194304"),
+        (100, file("modules.dep", &b":\n".repeat(50_001)), "than any real ones"),
+        (100, holes("virtio_net.ko", (64 << 20) + 1), "limit of 67108864"),
+        (100, file("virtio_net.ko.zst", &bomb), "limit of 67108864"),
+        (100, file("virtio_net.ko", &depends), "than any real ones"),
+    ] {
+        layout.add("image", &with_kernel(kernel_size, more));
+        assert_refused(&cli, &build, words);
+        assert_refused(&cli, &["pool", "--url", "pool", "publish", &source, "name"], words);
+    }
+    let at_both_limits = [b":\n".repeat(50_000), vec![b' '; (4 << 20) - 100_000]].concat();
+    layout.add("image", &with_kernel(100, file("modules.dep", &at_both_limits)));
+    run(&mut capped(&cli, &build));
+}
+
+#[test]
+fn json_of_many_small_values() {
+    let (cli, mut layout, mut image) = (Cli::new(BINARY), Layout::default(), of([]));
+    image.config["history"] = vec![serde_json::json!({}); 250_000].into();
+    layout.add("image", &image);
+    assert_refused(&cli, &["image", "export", &layout.source("image"), "-o", "disk"], "limit of 500000 JSON values");
+    for name in ["index.json", "manifest.json"] {
+        let list = format!("[{}0]", "0,".repeat(500_000));
+        fs::write(cli.path("archive"), tar(&[Entry::file(name, list)])).unwrap();
+        assert_refused(&cli, &["image", "load", "-i", "archive"], "limit of 500000 JSON values");
+    }
+}

@@ -3,6 +3,7 @@
 use std::io;
 
 use super::files::read_all;
+use super::limits::{MAX_DECODER_MEMORY, check_size};
 
 pub const GZIP: &[u8] = &[0x1f, 0x8b];
 pub const ZSTD: &[u8] = &[0x28, 0xb5, 0x2f, 0xfd];
@@ -16,7 +17,7 @@ pub fn decompress(bytes: &[u8], limit: u64) -> io::Result<Option<Vec<u8>>> {
     } else if bytes.starts_with(ZSTD) {
         read_all(zstd::Decoder::with_buffer(bytes)?.single_frame(), limit)?
     } else if bytes.starts_with(XZ) {
-        let stream = liblzma::stream::Stream::new_stream_decoder(256 << 20, 0)?;
+        let stream = liblzma::stream::Stream::new_stream_decoder(MAX_DECODER_MEMORY, 0)?;
         read_all(liblzma::bufread::XzDecoder::new_stream(bytes, stream), limit)?
     } else if let Some(blocks) = bytes.strip_prefix(LZ4_LEGACY) {
         lz4_legacy(blocks, limit)?
@@ -34,10 +35,8 @@ fn lz4_legacy(mut rest: &[u8], limit: u64) -> io::Result<Vec<u8>> {
         rest = after;
         let block = rest.split_off(..u32::from_le_bytes(*length) as usize).ok_or(io::ErrorKind::UnexpectedEof)?;
         let size = lz4_flex::block::decompress_into(block, &mut buffer).map_err(io::Error::other)?;
+        check_size((contents.len() + size) as u64, limit)?;
         contents.extend_from_slice(&buffer[..size]);
-        if contents.len() as u64 > limit {
-            return Err(io::ErrorKind::FileTooLarge.into());
-        }
     }
     Ok(contents)
 }

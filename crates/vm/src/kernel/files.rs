@@ -2,10 +2,12 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+use super::limits::{MAX_SIZE, check_size};
+
 /// A filesystem that may hold a kernel. Paths are absolute, and symbolic links are followed.
 pub trait BootFiles {
-    /// The bytes of a regular file, or `None` if there is none at `path`.
-    fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>>;
+    /// The bytes of a regular file, or `None` if there is none at `path`. Fails, unread, if it has over `limit`.
+    fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>>;
     /// The names in a directory, or none if there is no directory at `path`.
     fn list(&self, path: &str) -> io::Result<Vec<String>>;
 }
@@ -24,9 +26,9 @@ impl HostFiles {
 }
 
 impl BootFiles for HostFiles {
-    fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
+    fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>> {
         let path = self.path(path);
-        path.is_file().then(|| read_bounded(&path)).transpose()
+        path.is_file().then(|| read_file(&path, limit)).transpose()
     }
 
     fn list(&self, path: &str) -> io::Result<Vec<String>> {
@@ -38,23 +40,20 @@ impl BootFiles for HostFiles {
     }
 }
 
+/// Reads a kernel or an initramfs.
 pub fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
-    let file = File::open(path)?;
-    if file.metadata()?.len() > super::MAX_SIZE {
-        Err(too_large(super::MAX_SIZE))
-    } else {
-        read_all(file, super::MAX_SIZE)
-    }
+    read_file(path, MAX_SIZE)
 }
 
-fn too_large(limit: u64) -> io::Error {
-    io::Error::other(format!("it is larger than the limit of {limit} bytes"))
+fn read_file(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let file = File::open(path)?;
+    check_size(file.metadata()?.len(), limit)?;
+    read_all(file, limit)
 }
 
 pub fn read_all(reader: impl Read, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    if reader.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
-        return Err(too_large(limit));
-    }
+    reader.take(limit + 1).read_to_end(&mut bytes)?;
+    check_size(bytes.len() as u64, limit)?;
     Ok(bytes)
 }

@@ -2,8 +2,9 @@
 
 use std::io;
 
+use super::Error;
 use super::compression::{GZIP, decompress};
-use super::{Error, MAX_SIZE};
+use super::limits::MAX_UNPACKED_SIZE;
 
 const ELF: &[u8] = b"\x7fELF";
 
@@ -54,7 +55,7 @@ pub fn unpack(bytes: &[u8]) -> Result<Option<Vec<u8>>, Error> {
         return Ok(None);
     }
     let unknown = || Error::Unpack(io::Error::other("it is not compressed with gzip, LZ4, xz or zstd"));
-    let unpacked = decompress(payload(bytes).ok_or_else(unknown)?, MAX_SIZE).map_err(Error::Unpack)?;
+    let unpacked = decompress(payload(bytes).ok_or_else(unknown)?, MAX_UNPACKED_SIZE).map_err(Error::Unpack)?;
     unpacked.filter(|unpacked| is_unpacked(unpacked)).map(Some).ok_or_else(unknown)
 }
 

@@ -5,6 +5,7 @@ use guest::wire::Wire;
 
 use super::compression::ZSTD;
 use super::files::read_all;
+use super::limits::MAX_UNPACKED_SIZE;
 use super::modules::Modules;
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
@@ -33,7 +34,7 @@ pub fn build(modules: &Modules) -> Vec<u8> {
 /// Any initramfs, followed by this build's init and the channel that it is to use. Nothing in it is a guest's own.
 pub fn with_agent(stored: Vec<u8>, channel: Channel) -> Vec<u8> {
     // The host unpacks it faster than any guest, and then the guest's kernel need not know zstd.
-    let unpack = || read_all(zstd::Decoder::with_buffer(stored.as_slice())?, super::MAX_SIZE);
+    let unpack = || read_all(zstd::Decoder::with_buffer(stored.as_slice())?, MAX_UNPACKED_SIZE);
     let unpacked = stored.starts_with(ZSTD).then(unpack).and_then(Result::ok);
     let mut archive = Archive::after(unpacked.unwrap_or(stored));
     let mut encoded = Vec::new();

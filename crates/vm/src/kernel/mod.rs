@@ -6,6 +6,7 @@ mod files;
 pub mod fingerprint;
 mod image;
 mod initramfs;
+mod limits;
 mod modules;
 
 use std::io;
@@ -15,10 +16,10 @@ pub use cache::{has_pvh_entry, unpacked};
 pub(crate) use files::read_bounded;
 pub use files::{BootFiles, HostFiles};
 pub(crate) use initramfs::with_agent;
+use limits::MAX_FOUND_KERNEL_SIZE;
+pub use limits::{MAX_SIZE, check_size};
 use modules::Modules;
 
-/// Beyond any real kernel or initramfs, packed or not.
-pub const MAX_SIZE: u64 = 512 << 20;
 const MODULE_ROOTS: [&str; 2] = ["/lib/modules", "/usr/lib/modules"];
 
 #[derive(Debug, thiserror::Error)]
@@ -35,14 +36,14 @@ pub enum Error {
     LacksDriver { modules: PathBuf, driver: &'static str },
     #[error("the module {module:?} needs {dependency:?}, which is missing")]
     MissingDependency { module: String, dependency: String },
-    #[error("the kernel's modules are larger, or need more others, than any real ones")]
+    #[error("the kernel's modules are larger, more, or need more others, than any real ones")]
     TooManyModules,
     #[error("cannot unpack the kernel; name an uncompressed one with --kernel")]
     Unpack(#[source] io::Error),
 }
 
-fn read(files: &dyn BootFiles, path: &str) -> Result<Option<Vec<u8>>, Error> {
-    files.read(path).map_err(|source| Error::Read { path: path.into(), source })
+fn read(files: &dyn BootFiles, path: &str, limit: u64) -> Result<Option<Vec<u8>>, Error> {
+    files.read(path, limit).map_err(|source| Error::Read { path: path.into(), source })
 }
 
 fn list(files: &dyn BootFiles, path: &str) -> Vec<String> {
@@ -73,7 +74,7 @@ impl Kernel {
 
         let mut unreadable = None;
         for (named_release, path) in candidates.into_iter().take(64) {
-            let bytes = match read(files, &path) {
+            let bytes = match read(files, &path, MAX_FOUND_KERNEL_SIZE) {
                 Ok(Some(bytes)) if image::is_kernel(&bytes) => bytes,
                 Ok(_) => continue,
                 Err(error) => {

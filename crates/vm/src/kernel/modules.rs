@@ -3,6 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::compression::decompress;
+use super::limits::{
+    MAX_DEPENDS_SIZE, MAX_LISTED_MODULES, MAX_MODULE_LIST_SIZE, MAX_MODULE_SIZE, MAX_MODULES, MAX_MODULES_SIZE,
+};
 use super::{BootFiles, Error, list, read};
 
 /// No boot works without these.
@@ -10,10 +13,6 @@ const REQUIRED: [&str; 4] = ["virtio_blk", "ext4", "erofs", "overlay"];
 /// Which of these a boot uses depends on its VMM. ext4 asks for its checksum by an alias, and so does not depend on it.
 const OPTIONAL: [&str; 6] =
     ["virtio_pci", "virtio_mmio", "virtio_console", "virtio_net", "vmw_vsock_virtio_transport", "crc32c_generic"];
-const MAX_MODULES: usize = 64;
-/// With debugging information ext4 is about half of this.
-const MAX_MODULE_SIZE: u64 = 64 << 20;
-const MAX_SEARCHED_ENTRIES: usize = 50_000;
 
 #[derive(Default)]
 pub struct Modules {
@@ -25,9 +24,12 @@ pub struct Modules {
 
 impl Modules {
     pub fn collect(files: &dyn BootFiles, directory: &str) -> Result<Self, Error> {
-        let text = |name| read(files, &format!("{directory}/{name}")).map(|bytes| bytes.as_deref().map(lossy));
-        let paths: Vec<String> = match text("modules.dep")? {
-            Some(index) => index.lines().filter_map(|line| Some(line.split_once(':')?.0.to_owned())).collect(),
+        let text = |name| {
+            let bytes = read(files, &format!("{directory}/{name}"), MAX_MODULE_LIST_SIZE)?;
+            Ok::<_, Error>(bytes.as_deref().map(lossy))
+        };
+        let paths = match text("modules.dep")? {
+            Some(index) => listed(&index)?,
             None => search(files, directory),
         };
         let built_in = text("modules.builtin")?;
@@ -64,16 +66,16 @@ impl Collector<'_> {
         }
         if !self.modules.files.contains_key(name) {
             let Some(path) = self.paths.get(name) else { return Ok(false) };
-            let Some(stored) = read(self.files, path)? else { return Ok(false) };
+            let Some(stored) = read(self.files, path, MAX_MODULE_SIZE)? else { return Ok(false) };
             let plain =
                 decompress(&stored, MAX_MODULE_SIZE).map_err(|source| Error::Read { path: path.into(), source })?;
             self.modules.files.insert(name.to_owned(), plain.unwrap_or(stored));
         }
         let size: usize = self.modules.files.values().map(Vec::len).sum();
-        if depth.max(self.modules.files.len()) > MAX_MODULES || size as u64 > 4 * MAX_MODULE_SIZE {
+        if depth.max(self.modules.files.len()) > MAX_MODULES || size as u64 > MAX_MODULES_SIZE {
             return Err(Error::TooManyModules);
         }
-        for dependency in dependencies(&self.modules.files[name]) {
+        for dependency in dependencies(&self.modules.files[name])? {
             if !self.add(&dependency, order, depth + 1)? {
                 return Err(Error::MissingDependency { module: name.to_owned(), dependency });
             }
@@ -87,12 +89,24 @@ fn lossy(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
+/// The paths of the modules in a `modules.dep`.
+fn listed(index: &str) -> Result<Vec<String>, Error> {
+    let paths = index.lines().filter_map(|line| Some(line.split_once(':')?.0.to_owned()));
+    let paths: Vec<_> = paths.take(MAX_LISTED_MODULES + 1).collect();
+    if paths.len() > MAX_LISTED_MODULES { Err(Error::TooManyModules) } else { Ok(paths) }
+}
+
 /// From the module's own record, which is there even where depmod never ran.
-fn dependencies(module: &[u8]) -> Vec<String> {
+fn dependencies(module: &[u8]) -> Result<Vec<String>, Error> {
     const KEY: &[u8] = b"\0depends=";
-    let Some(start) = memchr::memmem::find(module, KEY) else { return Vec::new() };
-    let names = lossy(module[start + KEY.len()..].split(|byte| *byte == 0).next().unwrap_or_default());
-    names.split(',').filter(|name| !name.is_empty()).take(MAX_MODULES).map(|name| name.replace('-', "_")).collect()
+    let Some(start) = memchr::memmem::find(module, KEY) else { return Ok(Vec::new()) };
+    let record = &module[start + KEY.len()..];
+    let length = memchr::memchr(0, record).unwrap_or(record.len());
+    if length > MAX_DEPENDS_SIZE {
+        return Err(Error::TooManyModules);
+    }
+    let names = lossy(&record[..length]);
+    Ok(names.split(',').filter(|name| !name.is_empty()).map(|name| name.replace('-', "_")).collect())
 }
 
 /// The name of the module at `path`, if that is a module's path.
@@ -108,11 +122,11 @@ fn search(files: &dyn BootFiles, directory: &str) -> Vec<String> {
     let mut pending = std::collections::VecDeque::from(list(files, directory));
     // These two lead into the kernel's source.
     pending.retain(|name| name != "build" && name != "source");
-    for _ in 0..MAX_SEARCHED_ENTRIES {
+    for _ in 0..MAX_LISTED_MODULES {
         let Some(path) = pending.pop_front() else { break };
         if name_of(&path).is_some() {
             found.push(path);
-        } else if pending.len() < MAX_SEARCHED_ENTRIES && path.len() < 256 {
+        } else if pending.len() < MAX_LISTED_MODULES && path.len() < 256 {
             pending.extend(list(files, &format!("{directory}/{path}")).iter().map(|name| format!("{path}/{name}")));
         }
     }
