@@ -40,6 +40,15 @@ pub fn gzip(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
+/// `bytes` as the program `xz` or `bzip2` compresses them.
+pub fn compressed_by(program: &str, bytes: &[u8]) -> Vec<u8> {
+    let directory = TempDir::new().unwrap();
+    fs::write(directory.path().join("plain"), bytes).unwrap();
+    let packed = fs::File::create(directory.path().join("packed")).unwrap();
+    run(tool(program).args(["-1", "--stdout"]).arg(directory.path().join("plain")).stdout(packed));
+    fs::read(directory.path().join("packed")).unwrap()
+}
+
 /// The host's static busybox with its applets in `/bin`, and the users `root` and `user` (1000).
 pub fn busybox_layer() -> Layer {
     let mut entries = vec![

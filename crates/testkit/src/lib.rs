@@ -27,7 +27,7 @@ pub use docker_registry::{DockerRegistry, unlikely_port};
 pub use ext4::e2fsck;
 pub use faulty::{Fault, FaultyRegistry, Tokens};
 pub use kill_at::Killer;
-pub use layout::{ImageSpec, Layer, Layout, busybox_layer, gzip};
+pub use layout::{ImageSpec, Layer, Layout, busybox_layer, compressed_by, gzip};
 pub use mount::Mount;
 pub use nested::{Nested, firecracker};
 pub use process::{fails, run, tool};

@@ -58,6 +58,10 @@ impl Stored {
     pub fn reader(&self) -> Stretch {
         self.bytes.clone()
     }
+
+    pub fn decompressed(&self) -> io::Result<Box<dyn Read + Send>> {
+        tree::decompress(BufReader::with_capacity(BUFFER_SIZE, self.reader()))
+    }
 }
 
 impl Read for Stretch {
@@ -79,7 +83,7 @@ impl Archive {
         if metadata.is_file() {
             let mut start = [0; Compression::MAGIC_SIZE];
             let length = file.read_at(&mut start, 0)?;
-            if Compression::detect(&start[..length])? == Compression::None {
+            if Compression::detect(&start[..length]) == Compression::None {
                 return Self::scan(&Arc::new(file), metadata.len());
             }
         }
@@ -113,12 +117,9 @@ impl Archive {
                 Err(fault) => return Err(fault).context("it is not a tar archive"),
             };
             let start = offset + reader.position();
-            let mut end = start;
-            archive.add(member, |size| {
-                end = start.saturating_add(size);
-                ensure!(end <= length, "it is cut short");
-                Ok(Stored::new(file, start, size, None))
-            })?;
+            let end = start.saturating_add(reader.unread());
+            ensure!(end <= length, "it is cut short at {:?}", String::from_utf8_lossy(&clean(&member.path)));
+            archive.add(member, |size| Ok(Stored::new(file, start, size, None)))?;
             offset = end.next_multiple_of(512);
         }
     }

@@ -1,6 +1,7 @@
 //! What `docker save` wrote before Docker 25: configs and layers, listed in `manifest.json`, and no manifests.
 
 use std::io::{self, Read};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use oci::{Config, Descriptor, Digest, Hasher, MAX_LAYERS, Manifest, ManifestFields, media_type};
@@ -9,7 +10,7 @@ use tree::Compression;
 
 use super::archive::Stored;
 use super::bundle::Listed;
-use super::files::{Container, Files};
+use super::files::{Container, Files, SavedBlob};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -29,7 +30,7 @@ pub(super) fn list(files: &mut Files, listing: &[u8]) -> Result<Vec<Listed>> {
         let mut names: Vec<_> = image.repo_tags.into_iter().flatten().map(Some).collect();
         names.resize(names.len().max(1), None);
         images.extend(names.into_iter().map(|name| Listed { name, descriptor: manifest.descriptor() }));
-        files.made.insert(manifest.digest().clone(), manifest.bytes().to_vec());
+        files.saved.insert(manifest.digest().clone(), SavedBlob::Manifest(manifest.bytes().to_vec()));
     }
     Ok(images)
 }
@@ -50,25 +51,31 @@ fn manifest(files: &mut Files, image: &Saved) -> Result<Manifest> {
     let mut layers = Vec::new();
     for (name, diff_id) in names.iter().zip(config.diff_ids()) {
         let stored = archive.file(name).with_context(|| missing(name))?;
-        let layer = describe_layer(stored, diff_id).with_context(|| format!("cannot read layer {name:?}"))?;
-        files.renamed.insert(layer.digest.clone(), stored.clone());
+        let (layer, blob) = describe_layer(stored, diff_id).with_context(|| format!("cannot read layer {name:?}"))?;
+        files.saved.insert(layer.digest.clone(), blob);
         layers.push(layer);
     }
     let config = Descriptor::of(media_type::CONFIG, &bytes);
-    files.renamed.extend(archive.file(&image.config).map(|stored| (config.digest.clone(), stored.clone())));
+    let stored = archive.file(&image.config).with_context(|| missing(&image.config))?;
+    files.saved.insert(config.digest.clone(), SavedBlob::File(stored.clone()));
     Ok(Manifest::new(ManifestFields::new(config, layers)))
 }
 
 /// A plain layer's digest is its diff ID, which is checked when it is read. Other tools save layers compressed.
-fn describe_layer(stored: &Stored, diff_id: &Digest) -> io::Result<Descriptor> {
+fn describe_layer(stored: &Arc<Stored>, diff_id: &Digest) -> io::Result<(Descriptor, SavedBlob)> {
     let (size, mut start) = (stored.reader().size, Vec::new());
     stored.reader().take(Compression::MAGIC_SIZE as u64).read_to_end(&mut start)?;
-    let kind = match Compression::detect(&start)? {
-        Compression::None => return Ok(Descriptor::new(media_type::LAYER, diff_id.clone(), size)),
+    let plain = |size| Descriptor::new(media_type::LAYER, diff_id.clone(), size);
+    let kind = match Compression::detect(&start) {
+        Compression::None => return Ok((plain(size), SavedBlob::File(stored.clone()))),
+        Compression::Xz | Compression::Bzip2 => {
+            let size = io::copy(&mut stored.decompressed()?, &mut io::sink())?;
+            return Ok((plain(size), SavedBlob::Decompressed(stored.clone(), size)));
+        }
         Compression::Gzip => media_type::LAYER_GZIP,
         Compression::Zstd => media_type::LAYER_ZSTD,
     };
     let mut hasher = Hasher::default();
     io::copy(&mut io::BufReader::with_capacity(256 << 10, stored.reader()), &mut hasher)?;
-    Ok(Descriptor::new(kind, hasher.finish(), size))
+    Ok((Descriptor::new(kind, hasher.finish(), size), SavedBlob::File(stored.clone())))
 }

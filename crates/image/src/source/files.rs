@@ -17,9 +17,16 @@ const MAX_LISTING_SIZE: u64 = 32 << 20;
 
 pub(crate) struct Files {
     pub(super) container: Container,
-    /// An old `docker save` archive does not name its blobs by their digests, and has no manifests.
-    pub(super) renamed: HashMap<Digest, Arc<Stored>>,
-    pub(super) made: HashMap<Digest, Vec<u8>>,
+    /// The blobs of an old `docker save` archive, which does not name them by their digests.
+    pub(super) saved: HashMap<Digest, SavedBlob>,
+}
+
+pub(super) enum SavedBlob {
+    File(Arc<Stored>),
+    /// A layer in a compression that OCI has no media type for. The blob is its plain tar, of this size.
+    Decompressed(Arc<Stored>, u64),
+    /// Made by us, since such an archive has none.
+    Manifest(Vec<u8>),
 }
 
 pub(super) enum Container {
@@ -34,7 +41,7 @@ pub(crate) fn blob_name(digest: &Digest) -> String {
 
 impl Files {
     pub(super) fn new(container: Container) -> Self {
-        Self { container, renamed: HashMap::new(), made: HashMap::new() }
+        Self { container, saved: HashMap::new() }
     }
 
     pub fn size(&self, digest: &Digest) -> Option<u64> {
@@ -60,14 +67,18 @@ impl Files {
 
     fn stored(&self, digest: &Digest) -> Option<&Arc<Stored>> {
         let Container::Archive(archive) = &self.container else { return None };
-        self.renamed.get(digest).or_else(|| archive.file(&blob_name(digest)))
+        match self.saved.get(digest) {
+            Some(SavedBlob::File(stored)) => Some(stored),
+            _ => archive.file(&blob_name(digest)),
+        }
     }
 
     fn sized(&self, digest: &Digest) -> io::Result<(u64, Box<dyn Read + Send>)> {
-        match (self.made.get(digest), self.renamed.get(digest)) {
-            (Some(bytes), _) => Ok((bytes.len() as u64, Box::new(Cursor::new(bytes.clone())))),
-            (_, Some(stored)) => Ok((stored.reader().size, Box::new(stored.reader()))),
-            _ => self.named(&blob_name(digest)),
+        match self.saved.get(digest) {
+            Some(SavedBlob::File(stored)) => Ok((stored.reader().size, Box::new(stored.reader()))),
+            Some(SavedBlob::Decompressed(stored, size)) => Ok((*size, stored.decompressed()?)),
+            Some(SavedBlob::Manifest(bytes)) => Ok((bytes.len() as u64, Box::new(Cursor::new(bytes.clone())))),
+            None => self.named(&blob_name(digest)),
         }
     }
 

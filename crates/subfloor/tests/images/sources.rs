@@ -4,7 +4,7 @@ use std::fs;
 
 use oci::{Descriptor, Digest, Index, IndexFields, media_type};
 use serde_json::json;
-use testkit::{Cli, Entry, ImageSpec, Layer, Layout, fails, gzip, run, tar, tool};
+use testkit::{Cli, Entry, ImageSpec, Layer, Layout, compressed_by, fails, gzip, run, tar, tool};
 
 use crate::support::{assert_no_trace, cli, ordinary, skopeo, store, tagged, with_input};
 
@@ -64,6 +64,25 @@ fn reads_old_docker_archives_with_repeated_and_compressed_layers() {
 }
 
 #[test]
+fn loads_archives_and_their_layers_in_xz_and_bzip2() {
+    let (plain, reference) = (plain_layer(), cli());
+    fs::write(reference.path("a.tar"), old_docker_save(&plain, &["app:1"], &[])).unwrap();
+    let expected = reference.json(&["image", "load", "-i", "a.tar"]);
+    for program in ["xz", "bzip2"] {
+        let packed_layer = Layer { blob: compressed_by(program, &plain.blob), ..plain.clone() };
+        for archive in [
+            compressed_by(program, &old_docker_save(&plain, &["app:1"], &[])),
+            old_docker_save(&packed_layer, &["app:1"], &[]),
+        ] {
+            let cli = cli();
+            fs::write(cli.path("a"), archive).unwrap();
+            assert_eq!(cli.json(&["image", "load", "-i", "a"]), expected, "{program}");
+            cli.ok(&["image", "verify"]);
+        }
+    }
+}
+
+#[test]
 fn a_link_in_an_archive_never_leads_to_the_host() {
     let (cli, layer) = (cli(), plain_layer());
     fs::write(cli.path("outside"), &layer.blob).unwrap();
@@ -95,7 +114,8 @@ fn a_broken_archive_is_refused_with_its_cause() {
         (layer.blob.clone(), "not an image archive"),
         (Vec::new(), "not an image archive"),
         (b"Not found".repeat(100), "not a tar archive"),
-        (b"\xfd7zXZ\0\0\0\0\0\0".to_vec(), "compressed with xz"),
+        (compressed_by("xz", &whole)[..200].to_vec(), "xz stream is cut short"),
+        (compressed_by("bzip2", &whole)[..200].to_vec(), "bzip2 stream is cut short"),
         (tar(&[Entry::file("index.json", "{")]), "index.json is malformed"),
     ] {
         fs::write(cli.path("a.tar"), bytes).unwrap();

@@ -4,7 +4,7 @@ use oci::{Digest, media_type};
 
 use super::Expect::Names;
 use super::{Case, data};
-use crate::{Entry as E, Layer, gzip, tar};
+use crate::{Entry as E, Layer, compressed_by, gzip, tar};
 
 pub(super) fn cases() -> Vec<Case> {
     let one = tar(&[E::file("a", "hello")]);
@@ -17,6 +17,7 @@ pub(super) fn cases() -> Vec<Case> {
     let skippable = b"\x50\x2a\x4d\x18\x04\0\0\0meta".to_vec();
     let (head, tail) = two.split_at(4000);
     let compressed = gzip(&two);
+    let in_two_streams = |program| [compressed_by(program, head), compressed_by(program, tail)].concat();
     vec![
         Case::of_tar("no-trailer", &one[..1024]).expect("a", data("hello")),
         Case::of_tar("no-last-padding", &one[..517]).expect("a", data("hello")),
@@ -35,6 +36,8 @@ pub(super) fn cases() -> Vec<Case> {
         Case::of_layers("no-layers", vec![]).expect("", Names(&[])),
         stored_as("gzip-members", media_type::LAYER_GZIP, [gzip(head), gzip(tail)].concat()),
         stored_as("zstd-frames", media_type::LAYER_ZSTD, [zstd(head), skippable.clone(), zstd(tail)].concat()),
+        stored_as("xz-streams", media_type::LAYER_GZIP, in_two_streams("xz")),
+        stored_as("bzip2-streams", media_type::LAYER_GZIP, in_two_streams("bzip2")),
         stored_as("zstd-called-gzip", media_type::LAYER_GZIP, [skippable, zstd(&two)].concat()),
         stored_as("plain-called-gzip", media_type::LAYER_GZIP, two.clone()),
         stored_as("cut-gzip", media_type::LAYER_GZIP, compressed[..compressed.len() - 9].to_vec()).refused("cut short"),

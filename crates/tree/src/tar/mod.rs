@@ -64,6 +64,11 @@ impl<R: BufRead> Reader<R> {
         self.position
     }
 
+    /// How much of the current member's data is left.
+    pub fn unread(&self) -> u64 {
+        self.unread
+    }
+
     pub fn into_inner(self) -> R {
         self.input
     }
