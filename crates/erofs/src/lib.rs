@@ -18,7 +18,7 @@ pub use compressed::{Compressed, write_compressed};
 pub use plain::write_plain;
 
 /// Changes whenever the same layers would give other bytes, so that records of old conversions lapse.
-pub const WRITER_VERSION: u32 = 1;
+pub const WRITER_VERSION: u32 = 2;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -21,7 +21,7 @@ mod tls;
 
 use std::path::PathBuf;
 
-pub use cases::{Case, cases};
+pub use cases::{Case, cases, dialect_cases};
 pub use cli::Cli;
 pub use docker_registry::{DockerRegistry, unlikely_port};
 pub use ext4::e2fsck;

@@ -14,6 +14,7 @@ pub struct Entry {
     mtime: i64,
     device: (u32, u32),
     records: Vec<(Vec<u8>, Vec<u8>)>,
+    patches: Vec<(usize, Vec<u8>)>,
 }
 
 impl Entry {
@@ -29,6 +30,7 @@ impl Entry {
             mtime: MTIME,
             device: (0, 0),
             records: Vec::new(),
+            patches: Vec::new(),
         }
     }
 
@@ -62,6 +64,8 @@ impl Entry {
 
     /// A file of `size` bytes that are holes but for `runs`, in PAX's sparse form 0.1.
     pub fn sparse(path: impl AsRef<[u8]>, size: u64, runs: &[(u64, &[u8])]) -> Self {
+        // As in GNU tar, a file that is all hole has one empty run at its end.
+        let runs = if runs.is_empty() { &[(size, &[][..])] } else { runs };
         let map: Vec<String> = runs.iter().map(|(offset, data)| format!("{offset},{}", data.len())).collect();
         let data: Vec<&[u8]> = runs.iter().map(|(_, data)| *data).collect();
         Self::file(path, data.concat()).pax("GNU.sparse.size", size.to_string()).pax("GNU.sparse.map", map.join(","))
@@ -86,6 +90,12 @@ impl Entry {
 
     pub fn xattr(self, name: &str, value: impl AsRef<[u8]>) -> Self {
         self.pax(format!("SCHILY.xattr.{name}"), value)
+    }
+
+    /// Overwrites the header at `offset`, before its checksum is taken.
+    pub fn patch(mut self, offset: usize, bytes: impl AsRef<[u8]>) -> Self {
+        self.patches.push((offset, bytes.as_ref().to_vec()));
+        self
     }
 
     fn write_as_pax(&self, tar: &mut Vec<u8>) {
@@ -134,6 +144,9 @@ impl Entry {
         }
         number(&mut header[124..136], self.data.len().try_into().unwrap());
         number(&mut header[136..148], self.mtime);
+        for (offset, bytes) in &self.patches {
+            header[*offset..][..bytes.len()].copy_from_slice(bytes);
+        }
         header[148..156].fill(b' ');
         let checksum = header.iter().map(|&byte| i64::from(byte)).sum();
         number(&mut header[148..155], checksum);

@@ -1,4 +1,4 @@
-use testkit::{Mount, cases};
+use testkit::{Layout, Mount, cases, dialect_cases, run, tool};
 
 use crate::{compressed, message, plain};
 
@@ -16,5 +16,17 @@ fn every_layer_case_gives_its_tree_or_is_refused() {
                 }
             }
         }
+    }
+}
+
+/// Checks the expectations themselves: `umoci` reads layers with Go's `archive/tar`.
+#[test]
+fn gos_reader_gives_the_trees_that_the_dialect_cases_expect() {
+    let (mut layout, roots) = (Layout::default(), tempfile::tempdir().unwrap());
+    for case in dialect_cases() {
+        layout.add(case.name, &case.image);
+        let (image, root) = (format!("{}:{}", layout.path().display(), case.name), roots.path().join(case.name));
+        run(tool("umoci").args(["raw", "unpack", "--image", &image]).arg(&root));
+        case.check(&root);
     }
 }

@@ -60,6 +60,8 @@ fn metadata() -> Vec<Case> {
     // It holds a newline byte.
     let capability: Vec<u8> = [0x0200_0001_u32, 0x0a00, 0, 0, 0].iter().flat_map(|word| word.to_le_bytes()).collect();
     let none = u32::MAX;
+    let masked = acl(&[(1, 6, none), (2, 4, 77), (4, 0, none), (8, 1, 78), (0x10, 5, none), (0x20, 0, none)]);
+    let without_mask = "user::rw-,group::---,other::---,user:x:r--:77,group:y:--x:78";
     let acl = acl(&[(1, 6, none), (2, 4, 70_000), (4, 4, none), (0x10, 4, none), (0x20, 4, none)]);
     let acl_text = "user::rw-\nuser:70000:r--\ngroup::r--\nmask::r--\nother::r--\n";
     let times = [E::file("old", "").mtime(-86_400), E::file("far", "").mtime(1 << 33)];
@@ -85,6 +87,19 @@ fn metadata() -> Vec<Case> {
         )
         .expect("raw", Xattrs(vec![("system.posix_acl_access", acl.clone())]))
         .expect("text", Xattrs(vec![("system.posix_acl_default", acl)])),
+        Case::new(
+            "acls-without-a-mask",
+            &[&[
+                E::file("access", "").mode(0o600).pax("SCHILY.acl.access", without_mask),
+                E::file("only-named", "").mode(0o600).pax("SCHILY.acl.access", "user:77:r--,group:78:--x"),
+                E::directory("default").pax("SCHILY.acl.default", without_mask),
+            ]],
+        )
+        .expect("access", Xattrs(vec![("system.posix_acl_access", masked.clone())]))
+        .expect("access", Mode(0o100_650))
+        .expect("only-named", Xattrs(vec![("system.posix_acl_access", masked.clone())]))
+        .expect("default", Xattrs(vec![("system.posix_acl_default", masked)]))
+        .expect("default", Mode(0o040_755)),
         Case::new("bad-acl", &[&[E::file("f", "").xattr("system.posix_acl_access", "junk")]]).refused("malformed"),
         Case::of_layers(
             "large-ids",

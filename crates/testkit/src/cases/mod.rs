@@ -1,5 +1,6 @@
 //! Tiny images whose layers are shaped as real builders shape them, each with the tree that it must give.
 
+mod dialects;
 mod encodings;
 mod files;
 mod stacking;
@@ -11,6 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+pub use self::dialects::dialect_cases;
 use crate::{Entry, ImageSpec, Layer, describe};
 
 pub struct Case {
@@ -47,7 +49,10 @@ fn target(bytes: impl AsRef<[u8]>) -> Expect {
 }
 
 pub fn cases() -> Vec<Case> {
-    [stacking::cases(), files::cases(), encodings::cases()].into_iter().flatten().collect()
+    [stacking::cases(), files::cases(), encodings::cases(), dialect_cases(), dialects::other_cases()]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 impl Case {

@@ -6,20 +6,54 @@ use crate::Fault;
 use crate::error::quoted;
 
 const CHECKSUM: std::ops::Range<usize> = 148..156;
+const MAGIC: std::ops::Range<usize> = 257..265;
 
 /// The bytes before the first NUL.
 pub(super) fn text(field: &[u8]) -> &[u8] {
     &field[..field.iter().position(|&byte| byte == 0).unwrap_or(field.len())]
 }
 
+/// Decides what the header holds after its link target.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Dialect {
+    V7,
+    Ustar,
+    Star,
+    Gnu,
+}
+
+impl Dialect {
+    pub(super) fn of(header: &Header) -> Self {
+        let bytes = header.as_bytes();
+        match &bytes[MAGIC] {
+            b"ustar  \0" => Self::Gnu,
+            magic if !magic.starts_with(b"ustar\0") => Self::V7,
+            _ if bytes.ends_with(b"tar\0") => Self::Star,
+            _ => Self::Ustar,
+        }
+    }
+}
+
 pub(super) fn path(header: &Header) -> Vec<u8> {
-    // star keeps times in the last 24 bytes of the prefix, and signs the header's end.
-    let is_star = header.as_bytes().ends_with(b"tar\0");
-    let prefix = text(&header.as_ustar().prefix[..if is_star { 131 } else { 155 }]);
-    if header.as_bytes()[257..263] == *tar_core::USTAR_MAGIC && !prefix.is_empty() {
-        [prefix, b"/", header.path_bytes()].concat()
-    } else {
-        header.path_bytes().to_vec()
+    match prefix(header) {
+        [] => header.path_bytes().to_vec(),
+        prefix => [prefix, b"/", header.path_bytes()].concat(),
+    }
+}
+
+/// The leading directories of a path that is too long for the name field.
+fn prefix(header: &Header) -> &[u8] {
+    let field = &header.as_ustar().prefix;
+    match Dialect::of(header) {
+        Dialect::V7 => &[],
+        Dialect::Ustar => text(field),
+        // star keeps two times in the last 24 bytes.
+        Dialect::Star => text(&field[..131]),
+        // GNU keeps two times in the first 24 bytes, but Go before 1.8 wrote a prefix there all the same.
+        Dialect::Gnu => {
+            let has_times = field[..24].chunks(12).all(|time| time[0] == 0 || signed(time, "time").is_ok());
+            if has_times || !text(field).is_ascii() { &[] } else { text(field) }
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use std::io::{self, BufRead, Read};
 
 use tar_core::{HEADER_SIZE, Header};
 
-use self::fields::{text, unsigned};
+use self::fields::{Dialect, signed, text, unsigned};
 use self::pax::Records;
 use crate::error::quoted;
 use crate::limits::{MAX_FILE_SIZE, MAX_HEADER};
@@ -86,8 +86,9 @@ impl<R: BufRead> Reader<R> {
             let size = unsigned(&header.as_old().size, "size")?;
             self.path = header.path_bytes().to_vec();
             self.unread = size;
-            // Runtimes ignore global headers and volume labels.
+            // Runtimes ignore a global header or a volume label, and with it the extensions that came before.
             if b"gV".contains(&flag) {
+                extensions = Extensions::default();
                 continue;
             }
             extensions.size = extensions.size.saturating_add(size).saturating_add(HEADER_SIZE as u64);
@@ -96,9 +97,10 @@ impl<R: BufRead> Reader<R> {
             }
             let mut data = Vec::new();
             self.read_to_end(&mut data)?;
+            let unless_empty = || Some(text(&data).to_vec()).filter(|text| !text.is_empty());
             match flag {
-                b'L' => extensions.long_name = Some(text(&data).to_vec()),
-                b'K' => extensions.long_link = Some(text(&data).to_vec()),
+                b'L' => extensions.long_name = unless_empty(),
+                b'K' => extensions.long_link = unless_empty(),
                 _ => extensions.pax = Records::parse(&data)?,
             }
         }
@@ -145,7 +147,7 @@ impl<R: BufRead> Reader<R> {
 
     fn member(&mut self, header: &Header, extensions: Extensions) -> Result<Member, Fault> {
         let Extensions { pax, long_name, long_link, .. } = extensions;
-        let pax_path = pax.get("GNU.sparse.name").or_else(|| pax.get("path")).map(<[u8]>::to_vec);
+        let pax_path = pax.get("path").map(<[u8]>::to_vec);
         self.path = long_name.or(pax_path).unwrap_or_else(|| fields::path(header));
         let link = || long_link.unwrap_or_else(|| pax.get("linkpath").unwrap_or(header.link_name_bytes()).to_vec());
         let raw = header.as_ustar();
@@ -154,18 +156,23 @@ impl<R: BufRead> Reader<R> {
             u32::try_from(number(key, field)?)
                 .map_err(|_| Fault::entry(&self.path, format!("its {key} exceeds 32 bits")))
         };
-        let metadata = Metadata {
-            mode: (unsigned(&raw.mode, "mode")? & 0o7777) as u16,
+        let mut metadata = Metadata {
+            mode: (signed(&raw.mode, "mode")?.cast_unsigned() & 0o7777) as u16,
             uid: narrow("uid", &raw.uid)?,
             gid: narrow("gid", &raw.gid)?,
             mtime: match pax.time("mtime")? {
                 Some(time) => time,
-                None => Timestamp { seconds: fields::signed(&raw.mtime, "mtime")?, nanoseconds: 0 },
+                None => Timestamp { seconds: signed(&raw.mtime, "mtime")?, nanoseconds: 0 },
             },
-            xattrs: pax.xattrs().map_err(|reason| Fault::entry(&self.path, reason))?,
+            ..Metadata::default()
         };
-        let major = || narrow("SCHILY.devmajor", &raw.dev_major);
-        let minor = || narrow("SCHILY.devminor", &raw.dev_minor);
+        pax.add_xattrs(&mut metadata).map_err(|reason| Fault::entry(&self.path, reason))?;
+        let device = |field: &[u8]| match Dialect::of(header) {
+            Dialect::V7 => Ok(0),
+            _ => u32::try_from(unsigned(field, "device number")?)
+                .map_err(|_| Fault::entry(&self.path, "its device number exceeds 32 bits")),
+        };
+        let (major, minor) = (|| device(&raw.dev_major), || device(&raw.dev_minor));
         // Only files have data, whatever the size field of another kind says.
         let kind = match header.as_old().linkflag[0] {
             b'1' => MemberKind::HardLink(link()),
@@ -174,13 +181,12 @@ impl<R: BufRead> Reader<R> {
             b'4' => MemberKind::BlockDevice { major: major()?, minor: minor()? },
             b'5' => MemberKind::Directory,
             b'6' => MemberKind::Fifo,
+            // V7 has no type for directories.
+            0 if self.path.ends_with(b"/") => MemberKind::Directory,
             flag @ (0 | b'0' | b'7' | b'S' | b'D') => {
                 self.unread = number("size", &raw.size)?;
-                if flag == b'D' || (self.unread == 0 && self.path.ends_with(b"/")) {
-                    MemberKind::Directory
-                } else {
-                    MemberKind::File(self.shape(header, &pax)?)
-                }
+                // GNU's incremental dumps give a directory the list of its names as data.
+                if flag == b'D' { MemberKind::Directory } else { MemberKind::File(self.shape(header, &pax)?) }
             }
             flag => return Err(Fault::entry(&self.path, format!("its tar type {} is not supported", quoted(&[flag])))),
         };

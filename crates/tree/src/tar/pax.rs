@@ -1,13 +1,12 @@
 //! PAX records: `LENGTH KEY=VALUE\n`, where a value may hold any byte.
 
-use std::collections::BTreeMap;
-
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 
 use super::fields::{decimal, not_a_number};
+use crate::acl::Acl;
 use crate::error::quoted;
-use crate::{ACL_ACCESS, ACL_DEFAULT, Fault, Name, Timestamp, acl};
+use crate::{ACL_ACCESS, ACL_DEFAULT, Fault, Metadata, Timestamp};
 
 /// In order, since the oldest sparse form repeats its keys.
 #[derive(Default)]
@@ -43,13 +42,19 @@ impl Records {
     }
 
     /// Raw xattrs win over libarchive's encoded ones, and over ACLs given as text.
-    pub(super) fn xattrs(&self) -> Result<BTreeMap<Name, Vec<u8>>, String> {
-        let mut xattrs = BTreeMap::new();
+    pub(super) fn add_xattrs(&self, metadata: &mut Metadata) -> Result<(), String> {
+        let Metadata { mode, xattrs, .. } = metadata;
+        let mut text_access_acl = None;
         for (key, name) in [("SCHILY.acl.access", ACL_ACCESS), ("SCHILY.acl.default", ACL_DEFAULT)] {
             if let Some(text) = self.get(key) {
-                let acl = acl::from_text(text).ok_or_else(|| format!("its ACL {} is malformed", quoted(text)))?;
-                if name == ACL_DEFAULT || !acl::is_only_mode(&acl) {
-                    xattrs.insert(name.into(), acl);
+                let acl =
+                    Acl::from_text(text, *mode).ok_or_else(|| format!("its ACL {} is malformed", quoted(text)))?;
+                if name == ACL_DEFAULT && !acl.is_empty() {
+                    xattrs.insert(name.into(), acl.to_xattr());
+                } else if let Some(mask) = acl.mask() {
+                    // An access ACL without a mask says no more than the mode, and Linux does not store it.
+                    xattrs.insert(name.into(), acl.to_xattr());
+                    text_access_acl = Some((acl.to_xattr(), mask));
                 }
             }
         }
@@ -69,7 +74,13 @@ impl Records {
             let decoded = percent_decoded(name);
             xattrs.insert(if xattrs.contains_key(&decoded[..]) { decoded.into() } else { name.into() }, value.to_vec());
         }
-        Ok(xattrs)
+        // Linux keeps the mask in the mode's group bits too, and ignores the ACL if those are zero.
+        if let Some((acl, mask)) = text_access_acl
+            && xattrs.get(ACL_ACCESS) == Some(&acl)
+        {
+            *mode = *mode & !0o070 | mask << 3;
+        }
+        Ok(())
     }
 }
 

@@ -5,26 +5,60 @@ use std::io::{BufRead, Read};
 use tar_core::{HEADER_SIZE, Header};
 
 use super::Reader;
-use super::fields::{decimal, unsigned};
+use super::fields::{Dialect, decimal, unsigned};
 use super::pax::Records;
 use crate::limits::MAX_HEADER;
 use crate::{Fault, Shape};
 
 const MAP_TOO_LARGE: Fault = Fault::Limit { what: "the size of a sparse map", limit: MAX_HEADER };
 
+enum Form {
+    Dense,
+    /// GNU's own.
+    MapInHeaders,
+    /// PAX 0.0 and 0.1.
+    MapInRecords,
+    /// PAX 1.0.
+    MapInData,
+    Unknown,
+}
+
+impl Form {
+    fn of(header: &Header, pax: &Records) -> Self {
+        if header.as_old().linkflag[0] == b'S' {
+            // star uses the same type with another layout.
+            return if Dialect::of(header) == Dialect::Gnu { Self::MapInHeaders } else { Self::Unknown };
+        }
+        let has_map = pax.get("GNU.sparse.map").is_some() || pax.get("GNU.sparse.offset").is_some();
+        match (pax.get("GNU.sparse.major"), pax.get("GNU.sparse.minor")) {
+            (None, None) if !has_map => Self::Dense,
+            (None, None) | (Some(b"0"), Some(b"0" | b"1")) => Self::MapInRecords,
+            (Some(b"1"), Some(b"0")) => Self::MapInData,
+            _ => Self::Unknown,
+        }
+    }
+}
+
 impl<R: BufRead> Reader<R> {
     /// Reads the map, if the member has one, and stops at its data.
     pub(super) fn sparse_shape(&mut self, header: &Header, pax: &Records) -> Result<Option<Shape>, Fault> {
-        let pax_size = pax.number("GNU.sparse.realsize")?.or(pax.number("GNU.sparse.size")?);
-        let (size, map) = match (header.as_old().linkflag[0], pax_size, pax.number("GNU.sparse.major")?) {
-            (b'S', ..) => (unsigned(&header.as_gnu().realsize, "size")?, self.map_in_headers(header)?),
-            (_, None, None) => return Ok(None),
-            (_, Some(size), None | Some(0)) => (size, map_in_records(pax)?),
-            (_, Some(size), Some(1)) => (size, self.map_in_data()?),
-            _ => return Err(Fault::entry(&self.path, "its sparse form is not supported")),
+        let (size, map) = match Form::of(header, pax) {
+            Form::Dense => return Ok(None),
+            Form::MapInHeaders => (unsigned(&header.as_gnu().realsize, "size")?, self.map_in_headers(header)?),
+            Form::MapInRecords => (self.apply_sparse_records(pax)?, map_in_records(pax)?),
+            Form::MapInData => (self.apply_sparse_records(pax)?, self.map_in_data()?),
+            Form::Unknown => return Err(Fault::entry(&self.path, "its sparse form is not supported")),
         };
         let shape = checked_shape(size, &map).filter(|shape| shape.data_size() == self.unread);
         shape.map(Some).ok_or_else(|| Fault::entry(&self.path, "its sparse map does not fit its size and data"))
+    }
+
+    /// Takes the file's real name from the records, and returns its size with holes.
+    fn apply_sparse_records(&mut self, pax: &Records) -> Result<u64, Fault> {
+        if let Some(name) = pax.get("GNU.sparse.name") {
+            self.path = name.to_vec();
+        }
+        Ok(pax.number("GNU.sparse.size")?.or(pax.number("GNU.sparse.realsize")?).unwrap_or(self.unread))
     }
 
     fn map_in_headers(&mut self, header: &Header) -> Result<Vec<u64>, Fault> {
@@ -73,14 +107,19 @@ impl<R: BufRead> Reader<R> {
 }
 
 fn map_in_records(pax: &Records) -> Result<Vec<u64>, Fault> {
-    let numbers: Vec<&[u8]> = match pax.get("GNU.sparse.map") {
-        Some(list) => list.split(|&byte| byte == b',').collect(),
-        None => pax
-            .iter()
-            .filter(|(key, _)| matches!(*key, b"GNU.sparse.offset" | b"GNU.sparse.numbytes"))
-            .map(|(_, value)| value)
-            .collect(),
-    };
+    const PAIR: [&[u8]; 2] = [b"GNU.sparse.offset", b"GNU.sparse.numbytes"];
+    let mut numbers = Vec::new();
+    for (key, value) in pax.iter().filter(|(key, _)| PAIR.contains(key)) {
+        if key != PAIR[numbers.len() % 2] {
+            return Err(Fault::Malformed("the offsets and lengths of a sparse map do not alternate".into()));
+        }
+        numbers.push(value);
+    }
+    if numbers.is_empty()
+        && let Some(list) = pax.get("GNU.sparse.map")
+    {
+        numbers.extend(list.split(|&byte| byte == b','));
+    }
     numbers.into_iter().map(|number| decimal(number, "sparse map entry")).collect()
 }
 
