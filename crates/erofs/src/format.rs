@@ -17,7 +17,7 @@ pub(crate) const NO_BLOCK: u32 = u32::MAX;
 pub(crate) const MAGIC: u32 = 0xe0f5_e1e2;
 pub(crate) const COMPAT_CHECKSUM: u32 = 1;
 pub(crate) const COMPAT_MTIME: u32 = 2;
-/// Compressed data ends with its last block, after zeros.
+/// Compressed data is padded with zeros in front, so that it ends where its last block does.
 pub(crate) const INCOMPAT_ZERO_PADDING: u32 = 1;
 /// A cluster may take several blocks, and [`Lz4Config`] follows the superblock.
 pub(crate) const INCOMPAT_BIG_CLUSTERS: u32 = 2;
@@ -48,7 +48,7 @@ pub(crate) struct Superblock {
 #[derive(Default, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Lz4Config {
-    /// Of the fields after this one.
+    /// The size in bytes of the fields after this one.
     pub length: U16,
     pub max_distance: U16,
     pub max_cluster_blocks: U16,
@@ -160,7 +160,7 @@ pub(crate) fn block_number(block: u64) -> io::Result<u32> {
     number.ok_or_else(|| io::Error::new(io::ErrorKind::FileTooLarge, "the image exceeds EROFS's limit of 16 TiB"))
 }
 
-/// For a length that a limit of the tree, or the size of a block or cluster, keeps small.
+/// Converts a length to a smaller type. Panics if it does not fit, which the tree's limits or a block's size rule out.
 pub(crate) fn narrow<Small: TryFrom<Large>, Large>(length: Large) -> Small {
     Small::try_from(length).ok().expect("a bounded length")
 }

@@ -17,7 +17,7 @@ pub(crate) const MAX_INLINE: u64 = (BLOCK - size_of::<format::Inode>()) as u64;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Data<'a> {
-    /// Bytes that the metadata writer stores itself: of a directory, a symlink or a small file.
+    /// The data of a directory, a symlink or a small file, which is written with the metadata: its "own" bytes.
     Own,
     Blocks {
         start: u64,
@@ -57,7 +57,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// The start of the record that must not cross into another block.
+    /// How many bytes at the start of the record must lie within one block.
     pub fn unbroken_length(&self) -> u64 {
         match self.inline_length() {
             0 => size_of::<format::Inode>() as u64,

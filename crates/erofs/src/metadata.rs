@@ -32,7 +32,7 @@ impl DataArea<'_> {
         let blocks = inodes_start + inodes_length.div_ceil(BLOCK_U64);
         block_number(blocks)?;
 
-        // Cutting first turns whatever lay behind the data into zeros.
+        // Truncating first discards stale bytes behind the data, so that the gaps in the metadata read as zeros.
         self.file.set_len(self.end * BLOCK_U64)?;
         self.write_records(&records, &numbers, inodes_start)?;
         self.file.set_len(blocks * BLOCK_U64)?;
@@ -116,7 +116,7 @@ impl DataArea<'_> {
     }
 }
 
-/// Asks for only the features that the records use.
+/// The block with the superblock, whose feature flags name only what `records` use.
 fn first_block(mut superblock: Superblock, records: &[Record]) -> [u8; BLOCK] {
     let uses = |wanted: fn(&Encoding) -> bool| {
         records.iter().any(|record| matches!(record.data, Data::Blocks { encoding, .. } if wanted(encoding)))
@@ -141,7 +141,7 @@ fn first_block(mut superblock: Superblock, records: &[Record]) -> [u8; BLOCK] {
     let (head, rest) = checked.split_at_mut(size_of::<Superblock>());
     head.copy_from_slice(superblock.as_bytes());
     rest[..size_of::<Lz4Config>()].copy_from_slice(lz4.as_bytes());
-    // The kernel's CRC lacks the usual last inversion.
+    // The kernel's CRC-32C does not invert its result, so the crate's inversion is undone.
     superblock.checksum = (!crc32c::crc32c(checked)).into();
     checked[..size_of::<Superblock>()].copy_from_slice(superblock.as_bytes());
     block

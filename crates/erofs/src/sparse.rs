@@ -12,7 +12,7 @@ const LARGEST_SHIFT: u8 = 18;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ChunkMap {
-    /// A chunk is a block shifted left by this.
+    /// The size of a chunk is `BLOCK << shift`.
     pub shift: u8,
     size: u64,
     /// The byte ranges of the file that are stored, end to end: whole chunks, but for the file's last.

@@ -11,7 +11,7 @@ impl Checksum {
         Self::START.add(uuid)
     }
 
-    /// What the checksums of an inode and of the blocks it owns start from. All our generations are zero.
+    /// The seed for the checksums of an inode and its blocks. It covers the inode's generation, which we leave zero.
     pub fn of_inode(self, number: u32) -> Self {
         self.add(&number.to_le_bytes()).add(&[0; 4])
     }

@@ -6,7 +6,7 @@ use crate::checksum::Checksum;
 use crate::format::{BLOCK, DirectoryEntry, FileType, narrow, put};
 use crate::name_hash;
 
-/// A leaf ends with a false entry that holds its checksum.
+/// The room for entries in a leaf block. Its last 12 bytes are a dummy entry that holds the block's checksum.
 const LEAF_SPACE: usize = BLOCK - 12;
 const CHECKSUM_ENTRY: u8 = 0xde;
 /// The index follows `.`, `..` and a header in the root, and one empty entry in any other node.
@@ -110,7 +110,7 @@ impl Directory {
             put(slot, 0, &hash.to_le_bytes());
             put(slot, 4, &child.to_le_bytes());
         }
-        // The first entry's hash is implied, and the limit and the count take its place.
+        // The first index entry stores no hash. Its four bytes hold the node's capacity and its number of entries.
         put(block, at, &narrow::<_, u16>(capacity(at)).to_le_bytes());
         put(block, at + 2, &narrow::<_, u16>(index.len()).to_le_bytes());
         let checksum = self.checksum.add(&block[..at + 8 * index.len()]).add(&block[INDEX_END..]);

@@ -6,7 +6,7 @@ use zerocopy::{FromZeros, Immutable, IntoBytes};
 
 pub const BLOCK: usize = 4096;
 pub const BLOCK_SIZE: u64 = BLOCK as u64;
-/// As many as one block of bitmap describes, for blocks and inodes alike.
+/// The most blocks, and the most inodes, in a group: one for each bit of a bitmap block.
 pub const MAX_PER_GROUP: u32 = 32768;
 pub const INODE_SIZE: u16 = 256;
 pub const INODES_PER_BLOCK: u32 = 16;
@@ -199,7 +199,7 @@ pub struct XattrEntry {
 const _: () = assert!(size_of::<Superblock>() == 1024 && size_of::<GroupDescriptor>() == 32);
 const _: () = assert!(size_of::<Inode>() == INODE_SIZE as usize);
 
-/// Narrows a count that the format's own limits bound.
+/// Converts a count to a smaller type. Panics if it does not fit, which the format's limits rule out.
 pub fn narrow<From, To: TryFrom<From>>(count: From) -> To {
     To::try_from(count).ok().expect("the count was bounded before it was encoded")
 }

@@ -12,7 +12,8 @@ use crate::plan::Plan;
 
 const INODE_BITMAP_UNWRITTEN: u16 = 1;
 const BLOCK_BITMAP_UNWRITTEN: u16 = 2;
-/// True of a hole. Without this flag the guest's kernel would fill the tables with zeros: 1.6% of the disk.
+/// Our unused inode tables are holes, and so read as zeros.
+/// Without this flag the guest's kernel would fill the tables with zeros: 1.6% of the disk.
 const INODE_TABLE_ZEROED: u16 = 4;
 
 #[derive(Default)]

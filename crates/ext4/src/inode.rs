@@ -32,7 +32,7 @@ pub fn encode(node: &Node, placement: &Placement, filesystem: Checksum) -> Inode
     }
     match &node.body {
         Body::Inline(data) => inode.inline = *data,
-        // Such an inode keeps its value's hash as its atime, and its count of users as its version.
+        // An inode that holds an xattr's value keeps the value's hash in its atime, and a reference count in its version.
         Body::Bytes(value) if node.flags & XATTR_VALUE != 0 => {
             inode.atime.set(filesystem.add(value).value());
             inode.version.set(1);

@@ -6,13 +6,14 @@ use std::ops::Range;
 
 use tree::{ContentId, Inode, InodeId, Kind, Live, Metadata, Shape, Spool, Timestamp, Tree};
 
+use crate::Error;
 use crate::checksum::Checksum;
 use crate::directory::{Child, Directory};
 use crate::format::{
     BLOCK_SIZE, FIRST_INODE, FileType, HASHED_DIRECTORY, InlineData, MAX_LINKS, ROOT_INODE, XATTR_VALUE, narrow, put,
 };
+use crate::options::{Form, Options};
 use crate::xattr::{ValueInode, Xattrs};
-use crate::{Error, Form, Options};
 
 const LOST_AND_FOUND: &[u8] = b"lost+found";
 
@@ -68,7 +69,7 @@ impl Node {
     }
 }
 
-/// In the order of their numbers, which keeps the inodes and the data of siblings together.
+/// All inodes, ordered by number. Siblings get adjacent numbers, so their inodes and data lie together.
 pub fn from_tree(tree: &Tree, spool: Option<&Spool>, options: Options) -> Result<Vec<Node>, Error> {
     let mut tree = Cow::Borrowed(tree);
     if options.form != Form::ReadOnly && tree.child(Tree::ROOT, LOST_AND_FOUND).is_none() {
@@ -111,7 +112,7 @@ impl Encoder<'_> {
         let is_directory = file_type == FileType::Directory;
         let links = match live.links {
             ..=MAX_LINKS => narrow(live.links),
-            // With `dir_nlink`, one stands for too many to count.
+            // With the feature `dir_nlink`, a link count of 1 means that a directory has too many to count.
             _ if is_directory => 1,
             _ => return Err("it has more than 65,000 hard links"),
         };

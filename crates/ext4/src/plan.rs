@@ -8,12 +8,13 @@ use crate::format::{
     BLOCK_SIZE, FIRST_INODE, INODES_PER_BLOCK, JOURNAL_INODE, MAX_PER_GROUP, XATTR_VALUE, byte_offset, narrow,
 };
 use crate::node::{Body, Node};
+use crate::options::{Form, Options};
 use crate::space::{Allocator, Geometry, MAX_GROUPS};
-use crate::{Error, Form, Options, superblock};
+use crate::{Error, journal};
 
 /// The least that the kernel accepts: 4 MiB.
 const MIN_JOURNAL_BLOCKS: u32 = 1024;
-/// 64 MiB. A guest in time writes its whole journal, so this is what an idle disk may cost the host.
+/// 64 MiB. Over time a guest writes to every block of its journal, so even an idle disk costs the host this much.
 const MAX_JOURNAL_BLOCKS: u32 = 16384;
 /// One inode for 16 KiB, as `mke2fs` has it.
 const BLOCKS_PER_INODE: u32 = 4;
@@ -54,7 +55,7 @@ impl<'a> Plan<'a> {
         let mut blocks = size / BLOCK_SIZE;
         let last_group = Self::geometry(blocks, nodes, options.form)?.last_header();
         if last_group.start > 0 && blocks <= last_group.end.into() && blocks >= last_group.start.into() {
-            // Too short for its own header, so it is left unused.
+            // The last group has no room for its copy of the superblock and descriptors, so it is left out.
             blocks = last_group.start.into();
         }
         match Self::at_least(blocks, nodes, options)? {
@@ -63,7 +64,7 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// Tables and journal grow with the filesystem, so a size that is too small takes a few rounds to mend.
+    /// The smallest plan of `blocks` or more. Tables and journal grow with the size, so this may take a few tries.
     fn at_least(mut blocks: u64, nodes: &'a [Node], options: Options) -> Result<Self, Error> {
         loop {
             let geometry = Self::geometry(blocks, nodes, options.form)?;
@@ -115,7 +116,7 @@ impl<'a> Plan<'a> {
         let mut journal = None;
         if options.form != Form::ReadOnly {
             let length = (blocks / 128).clamp(MIN_JOURNAL_BLOCKS, MAX_JOURNAL_BLOCKS);
-            let node = Node::internal(JOURNAL_INODE, byte_offset(length), superblock::journal(length, &options.uuid));
+            let node = Node::internal(JOURNAL_INODE, byte_offset(length), journal::first_block(length, &options.uuid));
             let mut placement = Placement::default();
             placement.allocate(&node, seed, &mut allocator)?;
             journal = Some((node, placement));

@@ -32,7 +32,7 @@ impl Geometry {
     }
 }
 
-/// May run past the geometry's last group, so that the caller learns how much it would have needed.
+/// Hands out blocks in order. It may pass the last group, so that the caller learns what size it needs.
 pub struct Allocator {
     geometry: Geometry,
     next: u32,

@@ -1,10 +1,10 @@
-//! The superblock, its copies, and the journal's own.
+//! The superblock and its copies.
 
 use zerocopy::{FromZeros, IntoBytes};
 
 use crate::checksum::Checksum;
 use crate::format::{
-    BLOCK, EXTRA_INODE_SIZE, FIRST_INODE, INODE_SIZE, JOURNAL_INODE, MAX_PER_GROUP, Superblock, halves, narrow, put,
+    BLOCK, EXTRA_INODE_SIZE, FIRST_INODE, INODE_SIZE, JOURNAL_INODE, MAX_PER_GROUP, Superblock, halves,
 };
 use crate::groups::Groups;
 use crate::name_hash;
@@ -60,17 +60,5 @@ pub fn encode(plan: &Plan, groups: &Groups, group: u32) -> Superblock {
     block.log_groups_per_flex = 4;
     block.checksum_type = CRC32C;
     block.checksum.set(Checksum::START.add(&block.as_bytes()[..1020]).value());
-    block
-}
-
-/// The first block of an empty journal. The rest is never read, so it stays a hole.
-pub fn journal(blocks: u32, uuid: &[u8; 16]) -> Vec<u8> {
-    let (magic, version_2, first_log_block, first_transaction) = (0xc03b_3998, 4, 1, 1);
-    let fields = [magic, version_2, 0, narrow(BLOCK), blocks, first_log_block, first_transaction];
-    let mut block = vec![0; BLOCK];
-    put(&mut block, 0, fields.map(u32::to_be_bytes).as_flattened());
-    put(&mut block, 0x30, uuid);
-    let users = 1u32;
-    put(&mut block, 0x40, &users.to_be_bytes());
     block
 }

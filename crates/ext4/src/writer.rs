@@ -8,10 +8,12 @@ use zerocopy::IntoBytes;
 
 use crate::checksum::Checksum;
 use crate::format::{BLOCK, BLOCK_SIZE, INODE_SIZE, byte_offset};
+use crate::layout::{Layout, Piece};
 use crate::node::{self, Body};
+use crate::options::{Form, Options};
 use crate::output::Output;
 use crate::plan::Plan;
-use crate::{Error, Form, Layout, Options, Piece, groups, inode, superblock};
+use crate::{Error, groups, inode, superblock};
 
 /// The first superblock leaves room for a boot loader; its copies do not.
 const SUPERBLOCK_OFFSET: u64 = 1024;
@@ -19,7 +21,7 @@ const SUPERBLOCK_OFFSET: u64 = 1024;
 pub fn write(tree: &Tree, spool: Option<&Spool>, file: &File, options: Options) -> Result<Layout, Error> {
     let nodes = node::from_tree(tree, spool, options)?;
     let plan = Plan::new(&nodes, options)?;
-    // The host's ext4 flushes a file on close once it was truncated to nothing, so an empty one is left alone.
+    // Only if need be: on a host with ext4, truncating a file to zero makes closing it start a flush.
     if file.metadata()?.len() > 0 {
         file.set_len(0)?;
     }

@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use oci::Digest;
-use registry::{Access, Root, Server, ServerOptions};
+use registry::{Access, RegistryServer, Root, ServerOptions};
 use tempfile::TempDir;
 use testkit::ImageSpec;
 use testkit::http::Request;
@@ -31,7 +31,7 @@ static SERVER: LazyLock<(String, TempDir)> = LazyLock::new(|| {
         max_uploads: 8,
         stall_timeout: Duration::from_secs(60),
     };
-    let server = RUNTIME.block_on(async { Server::bind(Root::open(&location).await?, options).await }).unwrap();
+    let server = RUNTIME.block_on(async { RegistryServer::bind(Root::open(&location).await?, options).await }).unwrap();
     let host = server.address().to_string();
     RUNTIME.spawn(server.run(std::future::pending()));
     (host, directory)

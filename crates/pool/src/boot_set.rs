@@ -34,7 +34,7 @@ impl From<StoredBootSet> for String {
 }
 
 impl StoredBootSet {
-    /// Named by its set, so that no reader pairs one set with the pack of another.
+    /// The key holds the set's digest, so that no reader pairs one set with the pack of another.
     pub fn pack_key(&self, layer: &StoredLayer) -> Path {
         layer.generation.part(&Digest::of(&self.chunks), &format!("{}.pack", layer.data.digest.short()))
     }

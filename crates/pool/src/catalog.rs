@@ -26,7 +26,7 @@ pub struct Catalog {
 #[derive(Debug)]
 pub struct Listed {
     pub name: String,
-    /// Of the manifest that it was published from.
+    /// The digest of the manifest that it was published from.
     pub digest: Digest,
     pub published: SystemTime,
     pub layers: usize,
@@ -91,13 +91,14 @@ impl Pool {
         self.objects.delete(IMAGES, [name.key()]).await
     }
 
-    /// Called before an image goes. Marks from before it was published must not cut short its layers' grace period.
+    /// Clears the orphan marks of an image's layers before it is removed or replaced. A mark from before it was
+    /// published would cut their grace period short.
     pub(crate) async fn restart_grace(&self, name: &ImageName) -> Result<(), Error> {
         match self.image(name).await {
             Ok(image) => {
                 self.objects.delete(ORPHANS, image.generations().into_keys().map(Generation::orphan_mark)).await
             }
-            // Removing or replacing a damaged image is how it is mended.
+            // A damaged image must not block its own removal or replacement.
             Err(Error::NoSuchImage(_) | Error::Damaged { .. }) => Ok(()),
             Err(error) => Err(error),
         }

@@ -14,7 +14,7 @@ use crate::listing::Listing;
 use crate::stack::MAX_LOWERS;
 use crate::{Error, Pool, StoredLayer, Workspace};
 
-/// A content id in an image is the layer's place above these bits, and the layer's own id within them.
+/// An image-wide content id has the layer's index in its high bits, and the id within that layer in the low 32.
 const LAYER_SHIFT: u32 = 32;
 const COPY_SIZE: u64 = 4 << 20;
 
@@ -79,7 +79,8 @@ impl<'a> Files<'a> {
             let read = |offset, buffer: &mut [u8]| Ok(self.workspace.runtime.block_on(disk.read(offset, buffer))?);
             return copy_pieces(pieces.iter().copied(), size, read, sink);
         }
-        // Alone, the layer replaces this file with a later entry. On top of this image's symlinks it does not.
+        // The pooled layer lacks this file, since a later entry of the layer has the same path. In this image a lower
+        // layer's symlink sends the two to different places, so the file is read from the source layer again.
         let mut spools = self.spools.borrow_mut();
         let spool = match spools.entry(index) {
             Slot::Occupied(slot) => slot.into_mut(),

@@ -9,7 +9,7 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 
 use crate::keys::{CLAIMS, CLOCK, Generation, IMAGES, Item, ORPHANS, SWEEPS, Shelf};
-use crate::notice::{Claim, LEASE, Notice, Sweep};
+use crate::notice::{LEASE, Notice, PublisherClaim, Sweep};
 use crate::objects::CONCURRENCY;
 use crate::{Error, ImageRecord, Pool};
 
@@ -103,7 +103,7 @@ impl Pool {
         let (mut claimed, mut used) = (BTreeSet::new(), BTreeSet::new());
         let mut claims = self.objects.list(CLAIMS).await?;
         claims.retain(|claim| age(now, claim.last_modified.into()) < LEASE);
-        self.objects.visit_json(claims, |_, claim: Claim| claimed.extend(claim.items)).await?;
+        self.objects.visit_json(claims, |_, claim: PublisherClaim| claimed.extend(claim.items)).await?;
 
         let images = self.objects.list(IMAGES).await?;
         self.objects
@@ -136,13 +136,13 @@ impl Pool {
             return confirmed.map(|_| sweep.generations);
         }
         if sweep.generations.len() < announced {
-            // What was spared may be used again at once.
+            // Replace the notice with a shorter one, so that publishers may use the spared generations again.
             let narrower = Notice::post(&self.objects, SWEEPS, &sweep).await?;
             notice.check()?;
             std::mem::replace(&mut notice, narrower).withdraw().await;
         }
 
-        // Every seal, listed or not, since a publisher may have finished after the listing.
+        // Delete the seals even if the listing lacked them: a publisher may have written one since.
         let seals: Vec<_> = sweep.generations.iter().map(Generation::seal).collect();
         let objects = sweep.generations.iter().flat_map(|generation| &stored[generation]);
         let objects: Vec<_> = objects.map(|object| object.location.clone()).collect();
@@ -150,7 +150,7 @@ impl Pool {
             notice.check()?;
             self.objects.delete("the pool", batch.iter().cloned()).await?;
         }
-        // The notice stays until it expires. No one reuses these names while a repeated request may be under way.
+        // The notice is left to expire, so that nobody writes these keys while a delayed delete may still arrive.
         Ok(sweep.generations)
     }
 

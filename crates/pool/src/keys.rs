@@ -114,7 +114,7 @@ impl Generation {
         self.key(if self.item.shelf == Shelf::Blobs { "blob" } else { "json" })
     }
 
-    /// An object named by its content too, since two versions of Subfloor may write one generation at once.
+    /// The key of an object. It holds the content's digest, since two versions of Subfloor may write one generation.
     pub fn part(&self, content: &Digest, extension: &str) -> Path {
         self.key(&format!("{}.{extension}", content.short()))
     }

@@ -38,7 +38,7 @@ pub use stack::{LayerBlob, Stack};
 
 use crate::objects::Objects;
 
-/// Says that a place is a pool, and by its version, that we know all the ways in which it refers to layers.
+/// Marks a location as a pool. A newer version is refused, since it might use layers in ways that `gc` cannot see.
 const MARKER: &str = "pool.json";
 
 #[derive(Serialize, Deserialize)]

@@ -17,13 +17,13 @@ use crate::objects::{Objects, to_json};
 
 /// A notice that is this old by the store's clock was left by a crash, and is ignored.
 pub const LEASE: Duration = Duration::from_secs(3600);
-/// Its owner trusts it for much less, which leaves time for a request that is under way.
+/// How long after its last renewal the owner relies on a notice. The rest of the lease is for requests under way.
 const TRUSTED: Duration = Duration::from_secs(20 * 60);
 const RENEWAL: Duration = Duration::from_secs(2 * 60);
 
 /// "I am about to use these."
 #[derive(Serialize, Deserialize)]
-pub struct Claim {
+pub struct PublisherClaim {
     pub items: BTreeSet<Item>,
 }
 

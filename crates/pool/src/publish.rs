@@ -11,7 +11,7 @@ use crate::catalog::MAX_BLOB;
 use crate::convert::{Converted, convert};
 use crate::keys::{CLAIMS, Generation, Item, SWEEPS, Shelf};
 use crate::listing::{Listing, entries_of};
-use crate::notice::{Claim, Notice, Sweep};
+use crate::notice::{Notice, PublisherClaim, Sweep};
 use crate::record::Content;
 use crate::{Error, Files, ImageName, ImageRecord, Pool, StoredBlob, StoredLayer};
 
@@ -30,7 +30,7 @@ pub struct Publication<'a> {
     image: &'a Image,
     workspace: &'a Workspace<'a>,
     claims: Vec<Notice>,
-    /// What collectors had announced when the last claim stood.
+    /// The generations that collectors mean to delete, as read after each of our claims. They must not be used.
     condemned: BTreeSet<Generation>,
     /// For each of the image's layers, the pool's copy when the claim was made.
     found: Vec<Option<StoredLayer>>,
@@ -71,7 +71,7 @@ impl<'a> Publication<'a> {
     /// Adds the lowest layer not yet added, and says whether the pool lacked it. Only then is the layer read.
     pub fn add_layer(&mut self) -> Result<(StoredLayer, bool), Error> {
         let index = self.files.layers().count();
-        // It may have come meanwhile, from another publisher or from lower down in this image.
+        // A layer that was missing at the start may be there now, from another publisher or as a repeat in this image.
         let look_again = || self.find_layer(Item::layer(&self.image.config.diff_ids()[index]));
         let (layer, listing, is_new) = match self.found[index].clone().map(Found::Whole).map_or_else(look_again, Ok)? {
             Found::Whole(layer) => {
@@ -160,7 +160,8 @@ impl<'a> Publication<'a> {
     fn claim(&mut self, items: impl IntoIterator<Item = Item>) -> Result<(), Error> {
         let objects = &self.pool.objects;
         self.workspace.runtime.block_on(async {
-            self.claims.push(Notice::post(objects, CLAIMS, &Claim { items: items.into_iter().collect() }).await?);
+            self.claims
+                .push(Notice::post(objects, CLAIMS, &PublisherClaim { items: items.into_iter().collect() }).await?);
             let sweeps = objects.list(SWEEPS).await?;
             objects.visit_json(sweeps, |_, sweep: Sweep| self.condemned.extend(sweep.generations)).await
         })

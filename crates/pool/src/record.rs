@@ -30,7 +30,7 @@ impl ImageRecord {
     }
 }
 
-/// A layer's seal. Images hold a copy of it, and so pin every byte of the layer.
+/// The content of a layer's seal, the object that is written last. An image's copy of it pins every byte of the layer.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StoredLayer {
     #[serde(flatten)]

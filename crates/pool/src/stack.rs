@@ -118,17 +118,17 @@ impl Pool {
     }
 
     fn object(&self, key: Path) -> Arc<dyn Origin> {
-        Arc::new(Object { store: self.objects.store.clone(), key })
+        Arc::new(PooledObject { store: self.objects.store.clone(), key })
     }
 }
 
-struct Object {
+struct PooledObject {
     store: Arc<dyn ObjectStore>,
     key: Path,
 }
 
 #[async_trait]
-impl Origin for Object {
+impl Origin for PooledObject {
     async fn open(&self, range: Range<u64>) -> io::Result<Body> {
         let response =
             self.store.get_opts(&self.key, GetOptions::new().with_range(Some(range))).await.map_err(to_io)?;

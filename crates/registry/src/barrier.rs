@@ -22,9 +22,9 @@ use crate::storage::{Object, Root, each};
 const DELETE_WITHIN: Duration = Duration::from_secs(60);
 /// Servers respect the doom of a collector that died for this long. The difference allows for clocks and delays.
 const DOOM_LIFE: Duration = Duration::from_secs(300);
-/// Shorter than clients wait for an answer.
-const PATIENCE: Duration = Duration::from_secs(20);
-/// Each further round takes a collector that starts during the one before.
+/// How long a request waits for a batch to be deleted before it gets 503: less than clients' own timeouts.
+const DOOM_WAIT_TIMEOUT: Duration = Duration::from_secs(20);
+/// A request starts over only when a new collector has started meanwhile, so this is never reached in practice.
 const MAX_ROUNDS: usize = 50;
 /// A doom lists this much of each digest. A chance match only makes a server wait for the batch.
 const DOOM_PREFIX: usize = 8;
@@ -33,7 +33,7 @@ const MAX_DOOM_SIZE: u64 = 1 << 20;
 /// What the collectors' records showed at one time.
 #[derive(Clone, Default)]
 struct State {
-    /// The newest run keeps its record when it ends, so no run can come and go unseen.
+    /// The newest run keeps its record when it ends, so a server notices even one that began and ended in mid-request.
     runs: BTreeSet<String>,
     ended: BTreeSet<String>,
     dooms: Vec<Object>,
@@ -68,7 +68,7 @@ fn has_lapsed(doom: &Object) -> bool {
 /// The servers' side.
 pub struct Barrier {
     root: Root,
-    /// Spares a listing while no collector runs. If it is stale, `stands` finds out.
+    /// The last state read, which saves a listing while no collector runs. [`Self::stands`] catches a stale one.
     last: Mutex<State>,
 }
 
@@ -114,7 +114,7 @@ impl Barrier {
             let claims: Vec<_> =
                 state.running().flat_map(|run| digests.iter().map(move |digest| claim(run, digest))).collect();
             each(claims, |key| async move { self.root.announce(&key, Bytes::new()).await }).await?;
-            let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(10));
+            let (deadline, mut pause) = (Instant::now() + DOOM_WAIT_TIMEOUT, Duration::from_millis(10));
             while self.is_doomed(digests).await? {
                 if Instant::now() > deadline {
                     return Err(busy());
@@ -183,7 +183,7 @@ impl Run {
         self.batches += 1;
         let (doom, deadline) = (record(&self.id, &format!("doom{}", self.batches)), Instant::now() + DELETE_WITHIN);
         let prefixes: Vec<u8> = digests.iter().flat_map(|digest| &digest.bytes()[..DOOM_PREFIX]).copied().collect();
-        // An instant stands still while a machine sleeps.
+        // The wall clock too, since an `Instant` does not advance while the machine is suspended.
         let doomed_at = SystemTime::now();
         self.root.announce(&doom, prefixes.into()).await?;
         let claims = match self.claims().await {
@@ -204,14 +204,14 @@ impl Run {
 
     async fn claims(&self) -> Result<Vec<Digest>, Error> {
         let claims = self.root.keys(&format!("{GC_CLAIMS}/{}", self.id)).await?;
-        // Whoever clears our claims removes our record first.
+        // A later collector may have cleared these claims. It removes our record first, so with that they are complete.
         self.root.stat(&record(&self.id, "run")).await?.ok_or(Error::Superseded)?;
         Ok(claims.iter().filter_map(|key| layout::trailing_digest(key)).collect())
     }
 
     /// Lets servers stop claiming, and clears away earlier runs.
     ///
-    /// One that has not ended is dead or slow. If we are `complete` we have done its work, and it goes too.
+    /// An earlier run that has not ended is dead or slow. If ours is `complete`, its record is removed, which stops it.
     pub async fn end(self, complete: bool) -> io::Result<()> {
         let (root, earlier) = (&self.root, &self.earlier);
         root.write(&record(&self.id, "ended"), Bytes::new()).await?;

@@ -12,5 +12,5 @@ mod server;
 mod storage;
 
 pub use error::Error;
-pub use server::{Access, Server, ServerOptions, Tls};
+pub use server::{Access, RegistryServer, ServerOptions, Tls};
 pub use storage::Root;

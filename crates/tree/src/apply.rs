@@ -14,7 +14,7 @@ struct Place {
 }
 
 impl Tree {
-    /// Whiteouts go first, wherever they stand: they speak of lower layers only.
+    /// Applies a layer's entries. Whiteouts go first, wherever they stand, since they remove only what lower layers hold.
     pub fn apply(&mut self, entries: Vec<Entry>) -> Result<(), Fault> {
         let lower_link_targets = self.link_targets(&entries);
         self.remove_whited_out(&entries);

@@ -8,7 +8,7 @@ use liblzma::stream::{CONCATENATED, Stream};
 /// Twice what `xz -9` needs, and the same as zstd's default limit.
 const MAX_XZ_MEMORY: u64 = 128 << 20;
 
-/// Told by a stream's first bytes, since media types and file names are often wrong.
+/// Detected from a stream's first bytes, since media types and file names are often wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
     None,
@@ -54,7 +54,7 @@ pub fn decompress<'a>(mut input: impl BufRead + Send + 'a) -> io::Result<Box<dyn
     })
 }
 
-/// The decoders' own words for a cut stream do not say what was cut.
+/// Names the compression in the error for a truncated stream, which the decoders do not.
 struct Named<R>(&'static str, R);
 
 impl<R: Read> Read for Named<R> {

@@ -83,7 +83,7 @@ pub fn read_layer(
     read_entries(blob, &image.config.diff_ids()[index], sink, usage).map_err(|stop| match stop {
         Stop::Sink(error) => Error::Sink(error),
         Stop::Layer(fault @ Fault::Limit { .. }) => blame(fault),
-        // Damage shows as bad gzip or bad tar before the blob ends, but the wrong digest is the cause.
+        // A damaged blob fails as bad gzip or tar before its digest is checked. Read it again to report the real cause.
         Stop::Layer(fault) => match open().and_then(|mut blob| io::copy(&mut blob, &mut io::sink())) {
             Err(damage) if damage.kind() == io::ErrorKind::InvalidData => blame(damage.into()),
             _ => blame(fault),

@@ -58,7 +58,7 @@ impl BufRead for ReadAhead {
             let next = self.filled.recv().map_err(|_| io::Error::other("the reading thread stopped early"))??;
             self.ended = next.is_empty();
             self.position = 0;
-            // Reuse is only an economy.
+            // Hands the used buffer back for reuse. If that fails, the thread allocates another.
             let _ = self.spent.try_send(mem::replace(&mut self.current, next));
         }
         Ok(&self.current[self.position..])

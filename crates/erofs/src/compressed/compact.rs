@@ -7,11 +7,11 @@ use super::files::Files;
 use crate::format::{BLOCK, BLOCK_U64, narrow};
 use crate::placement::Placement;
 
-/// Gaps may stay, as zeros, while together they are at most one part in this many of the data.
+/// Gaps up to 1/SLACK of the data in all are zeroed and left, since closing one moves all that follows it.
 const SLACK: u64 = 256;
 const COPY_BLOCKS: u64 = 64;
 
-/// Blocks by their start: how many, and where they were at first.
+/// Maps the current first block of each extent to its length and its original first block.
 type Extents = BTreeMap<u64, (u64, u64)>;
 
 pub(super) fn close_gaps(files: &mut Files) -> io::Result<()> {
@@ -32,7 +32,7 @@ pub(super) fn close_gaps(files: &mut Files) -> io::Result<()> {
     };
     fill_gaps_from_the_end(&mut extents, &mut copy)?;
 
-    // What the files from the end did not fit is left as slack, or else closed by sliding.
+    // The remaining gaps are left while the slack lasts. The others are closed by moving later extents down.
     let mut slack = extents.values().map(|(count, _)| count).sum::<u64>() / SLACK;
     let (mut end, mut moved) = (1, HashMap::new());
     for (start, (count, origin)) in extents {

@@ -16,7 +16,7 @@ pub(super) struct Files<'a> {
     /// The block after the last that was written.
     pub end: u64,
     pub spool: Spool,
-    /// Of the files that the tree names. Blocks that none of them covers are dead.
+    /// Where each of the tree's files is stored. Any other block held a file that a later layer removed.
     pub placements: HashMap<ContentId, Placement>,
 }
 

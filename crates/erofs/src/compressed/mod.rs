@@ -25,7 +25,7 @@ use crate::metadata::DataArea;
 /// A finished image, with the means to read its files back.
 pub struct Compressed<'a> {
     pub tree: Tree,
-    /// Of the image, in bytes.
+    /// The size of the image in bytes.
     pub size: u64,
     files: Files<'a>,
 }

@@ -25,7 +25,7 @@ enum Route {
         spooled: ContentId,
         hash: u64,
     },
-    /// By their numbers among all clusters.
+    /// The file is in clusters, which are numbered across the whole image.
     Clusters {
         clusters: Range<usize>,
         map: Option<Box<ChunkMap>>,
@@ -59,7 +59,7 @@ impl<'a> Sink<'a> {
         })
     }
 
-    /// Where the tree's files are, and what tells twins among them.
+    /// Returns where the tree's files are stored, and their sizes and hashes for finding identical ones.
     pub fn finish(self, tree: &Tree, live: &[Live]) -> io::Result<(Files<'a>, Vec<Candidate>)> {
         let stored = self.workers.finish()?;
         let (mut placements, mut candidates) = (HashMap::new(), Vec::new());

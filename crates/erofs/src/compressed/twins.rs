@@ -14,7 +14,7 @@ use crate::placement::{CLUSTER, Encoding, Placement};
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Candidate {
     pub size: u64,
-    /// Not a cryptographic one: the bytes are compared too.
+    /// A fast hash that may collide. Files that share it are then compared byte by byte.
     pub hash: u64,
     pub content: ContentId,
 }
@@ -23,7 +23,7 @@ pub(super) fn merge(files: &mut Files, mut candidates: Vec<Candidate>) -> io::Re
     candidates.sort_unstable();
     for group in candidates.chunk_by(|a, b| (a.size, a.hash) == (b.size, b.hash)) {
         let Candidate { size, content: first, .. } = group[0];
-        // Tiny twins cost less beside their inodes than one block would.
+        // A shared copy takes a whole block, so copies that are smaller than that together stay inline.
         if group.len() == 1 || size * group.len() as u64 <= BLOCK_U64 {
             continue;
         }
@@ -42,7 +42,7 @@ pub(super) fn merge(files: &mut Files, mut candidates: Vec<Candidate>) -> io::Re
     Ok(())
 }
 
-/// The same bytes are always stored alike, so nothing needs decoding.
+/// Compares the stored bytes without decoding them: equal files are always encoded the same way.
 fn same_bytes(files: &Files, left: &Placement, right: &Placement, size: u64) -> io::Result<bool> {
     match (left, right) {
         (Placement::Spooled(_), Placement::Spooled(_)) => {

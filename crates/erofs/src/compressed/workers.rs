@@ -25,7 +25,7 @@ struct Batch {
     clusters: Vec<(usize, bool)>,
 }
 
-/// Each job learns from the one before it where the image ends, and tells the next.
+/// A batch for one worker. Jobs pass the end of the image along, so batches land in order on any number of threads.
 struct Job {
     batch: Batch,
     start: Receiver<u64>,
@@ -36,7 +36,7 @@ struct Job {
 pub(super) struct StoredCluster {
     pub start: u64,
     pub blocks: u8,
-    /// Of the stored bytes. It only finds candidates for twins.
+    /// A hash of the stored bytes, for finding files that may be identical.
     pub hash: u64,
 }
 
@@ -119,7 +119,7 @@ impl Workers {
 }
 
 impl Drop for Workers {
-    /// Nothing may write to the image once its owner has given up on it.
+    /// Waits for the workers, so that none writes to the image after the caller has returned an error.
     fn drop(&mut self) {
         let _ = self.join();
     }

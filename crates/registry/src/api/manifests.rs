@@ -148,7 +148,8 @@ impl Api {
                 _ = refusal_slot.set(failure);
                 return Ok(None);
             }
-            // A tag must not move to an image that a collector unknown to us is deleting. The next round sees to it.
+            // A collector that started after our claims may be deleting these blobs. Then write nothing: `protect` claims
+            // them from it too, and runs this again.
             if self.barrier.stands(&hold).await? {
                 written_flag.store(true, Ordering::Relaxed);
                 self.write_manifest(name, digest, document, tags).await?;

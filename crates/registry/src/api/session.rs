@@ -27,7 +27,7 @@ struct State {
     version: u32,
     #[serde(default)]
     parts: Vec<(String, u64)>,
-    /// `ALGORITHM:BASE64`. One that cannot be read only costs a second pass over the parts.
+    /// `ALGORITHM:BASE64`. If it cannot be decoded, the parts are read and hashed again at the end.
     #[serde(default)]
     hash: String,
 }

@@ -22,16 +22,16 @@ pub type IsFresh = bool;
 
 pub struct Inventory {
     pub cutoff: SystemTime,
-    pub blobs: Vec<Blob>,
+    pub blobs: Vec<ListedBlob>,
     pub repositories: BTreeMap<Name, Repository>,
     /// What servers were writing when they died.
     pub leftovers: Vec<Object>,
 }
 
 /// A blob's data, or a link to it.
-pub struct Blob {
+pub struct ListedBlob {
     pub digest: Digest,
-    /// Only garbage is worth a look, where the listing did not tell.
+    /// Its size and age, if the listing gave them. [`examine`] looks them up, for unused blobs only.
     seen: Option<Seen>,
 }
 
@@ -47,15 +47,15 @@ impl Seen {
     }
 }
 
-/// Those of `blobs` that exist. A look that is later than the listing can only find them fresher.
+/// The size and age of those of `blobs` that exist. Asking after the listing is safe: they can only look newer.
 pub async fn examine<'a>(
     root: &Root,
     cutoff: SystemTime,
-    blobs: Vec<&'a Blob>,
+    blobs: Vec<&'a ListedBlob>,
     key: impl Fn(&Digest) -> String,
 ) -> io::Result<Vec<(&'a Digest, Seen)>> {
     let key = &key;
-    let look = |blob: &'a Blob| async move {
+    let look = |blob: &'a ListedBlob| async move {
         let seen = match blob.seen {
             None => root.stat(&key(&blob.digest)).await?.map(|object| Seen::of(&object, cutoff)),
             seen => seen,
@@ -67,7 +67,7 @@ pub async fn examine<'a>(
 
 #[derive(Default)]
 pub struct Repository {
-    pub layers: Vec<Blob>,
+    pub layers: Vec<ListedBlob>,
     pub revisions: HashMap<Digest, IsFresh>,
     pub tags: Vec<Tag>,
     pub history: Vec<(Tag, Digest)>,
@@ -101,20 +101,20 @@ impl Inventory {
 
     fn add_place(&mut self, key: &str) {
         if let Some(digest) = layout::parse_data(key) {
-            self.blobs.push(Blob { digest, seen: None });
+            self.blobs.push(ListedBlob { digest, seen: None });
         } else if let Some((name, Entry::Layer(digest))) = layout::parse_entry(key) {
-            self.repositories.entry(name).or_default().layers.push(Blob { digest, seen: None });
+            self.repositories.entry(name).or_default().layers.push(ListedBlob { digest, seen: None });
         }
     }
 
     fn add(&mut self, object: Object) -> Result<(), Error> {
         let seen @ Seen { is_fresh, .. } = Seen::of(&object, self.cutoff);
         if let Some(digest) = layout::parse_data(&object.key) {
-            self.blobs.push(Blob { digest, seen: Some(seen) });
+            self.blobs.push(ListedBlob { digest, seen: Some(seen) });
         } else if let Some((name, entry)) = layout::parse_entry(&object.key) {
             let repository = self.repositories.entry(name).or_default();
             match entry {
-                Entry::Layer(digest) => repository.layers.push(Blob { digest, seen: Some(seen) }),
+                Entry::Layer(digest) => repository.layers.push(ListedBlob { digest, seen: Some(seen) }),
                 Entry::Revision(digest) => _ = repository.revisions.insert(digest, is_fresh),
                 Entry::ForeignRevision => return Err(Error::BadLink(object.key)),
                 Entry::Tag(tag) => repository.tags.push(tag),

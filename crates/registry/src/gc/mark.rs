@@ -102,7 +102,7 @@ pub async fn plan(root: &Root, inventory: Inventory, graph: Graph, delete_untagg
 }
 
 impl Plan {
-    /// Notes what of a repository needs no barrier.
+    /// Counts a repository, and notes its abandoned uploads and unindexed referrers. Neither takes claims into account.
     fn take_stock(&mut self, name: &Name, repository: Repository, live: &HashSet<Digest>) {
         self.report.repositories += u64::from(!repository.revisions.is_empty() || !repository.layers.is_empty());
         let indexed: HashSet<_> = repository.referrers.iter().map(|(_, manifest)| manifest).collect();
@@ -147,7 +147,7 @@ async fn exists(root: &Root, name: &Name, manifest: &Digest) -> io::Result<bool>
 /// Indexes before their entries, and subjects before their referrers, so that a manifest which still exists is whole.
 fn outermost_first(graph: &Graph, mut manifests: Vec<Garbage>) -> Vec<Vec<Garbage>> {
     let mut stages = Vec::new();
-    // An index may list its own subject. Such a ring is broken by going by names alone, which cannot form one.
+    // An index that lists its own subject forms a cycle. Then one round ignores referrers: digests alone form none.
     let mut with_referrers = true;
     while !manifests.is_empty() {
         let inner = manifests.iter().flat_map(|manifest| graph.successors(&manifest.digest, move |_| with_referrers));

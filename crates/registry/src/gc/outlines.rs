@@ -19,7 +19,7 @@ const MAX_CHECKPOINT_SIZE: u64 = 256 << 20;
 
 #[derive(Serialize, Deserialize)]
 pub struct Outline {
-    /// Blobs and manifests.
+    /// The blobs and manifests that the manifest names.
     pub names: Vec<Digest>,
     pub subject: Option<Digest>,
 }
@@ -36,7 +36,7 @@ pub struct Graph {
     pub outlines: HashMap<Digest, Outline>,
     /// The manifests that could not be read, each with the reason.
     pub broken: HashMap<Digest, &'static str>,
-    /// Where a link of another algorithm leads.
+    /// For a digest that is not SHA-256, the digests under which its data is stored.
     aliases: HashMap<Digest, Vec<Digest>>,
     referrers: HashMap<Digest, Vec<Digest>>,
 }
@@ -71,7 +71,7 @@ pub async fn read(root: &Root, inventory: &Inventory, may_write: bool, progress:
     let total = unread.len() as u64;
     let stored_as = |digest: &Digest| graph.aliases.get(digest).map_or(digest, |targets| &targets[0]).clone();
     let unread: Vec<_> = unread.into_iter().map(|digest| (digest.clone(), stored_as(digest))).collect();
-    // In tasks, so that every core parses.
+    // Each manifest gets a task of its own, so that parsing uses every core.
     let fetch = |(digest, stored_as): (Digest, Digest)| {
         let root = root.clone();
         let task = tokio::spawn(async move { fetch(&root, &stored_as).await });
@@ -86,7 +86,7 @@ pub async fn read(root: &Root, inventory: &Inventory, may_write: bool, progress:
         }
         if may_write && checkpoint.outlines.len() == CHECKPOINT_EVERY {
             let bytes = serde_json::to_vec(&checkpoint)?;
-            // One that is torn or lost no longer matches its name, and is passed over.
+            // A checkpoint need not be durable: it is named by its digest, so a damaged one is noticed and ignored.
             root.announce(&format!("{GC_CHECKPOINTS}/{}", layout::digest_path(&Digest::of(&bytes))), bytes.into())
                 .await?;
             graph.outlines.extend(checkpoint.outlines.drain(..));

@@ -25,7 +25,7 @@ impl Plan {
         stop: &CancellationToken,
         progress: Progress<'_>,
     ) -> Result<Report, Error> {
-        // First, while the finding that they are idle is young.
+        // Abandoned uploads go first: no claim protects them, so the longer we wait, the likelier one is resumed.
         root.delete(self.abandoned.iter().map(|file| file.key.clone()).collect()).await?;
         self.report.freed_bytes += self.abandoned.iter().map(|file| file.size).sum::<u64>();
 

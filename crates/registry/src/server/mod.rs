@@ -55,7 +55,7 @@ pub enum Access {
     Passwords { htpasswd: PathBuf, anonymous_pull: bool },
 }
 
-pub struct Server {
+pub struct RegistryServer {
     listener: TcpListener,
     service: Arc<Service>,
 }
@@ -67,7 +67,7 @@ struct Service {
     metrics: Metrics,
 }
 
-impl Server {
+impl RegistryServer {
     pub async fn bind(root: Root, options: ServerOptions) -> Result<Self, Error> {
         // Each download takes two descriptors, and the usual soft limit is 1,024.
         let limit = getrlimit(Resource::Nofile);

@@ -26,7 +26,7 @@ pub struct Passwords {
 struct State {
     hashes: HashMap<String, String>,
     read_at: Instant,
-    /// Digests of a bcrypt hash, whose salt they share, with the password that matched it.
+    /// Passwords that were right, each kept as a digest of it and of its bcrypt hash, which salts it.
     matched: HashSet<Digest>,
 }
 
@@ -44,7 +44,7 @@ impl Passwords {
             return true;
         }
         let _permit = self.checks.acquire().await;
-        // A client opens many connections at once, and the first has done the work.
+        // A client opens many connections at once. Another may have checked this password while we waited.
         if has_matched() {
             return true;
         }
@@ -58,7 +58,7 @@ impl Passwords {
         matches
     }
 
-    /// For a stranger, another user's hash, so that the time taken does not tell who exists.
+    /// An unknown user gets another's hash to be checked against, so that timing does not show who exists.
     fn hash_of(&self, user: &str) -> Option<(String, bool)> {
         let mut state = self.state.lock().unwrap();
         if state.read_at.elapsed() > REREAD_AFTER {

@@ -29,7 +29,7 @@ const DELETES_A_THREAD: usize = 250;
 const LISTING_BATCH: usize = 512;
 /// `docker/registry/v2/blobs` and its like stay, even when empty.
 const LASTING_DEPTH: usize = 4;
-/// A neighbour's deletion may prune a directory between its making and its use.
+/// A concurrent deletion may remove an empty directory between our making it and using it.
 const MAKE_ATTEMPTS: usize = 100;
 
 #[derive(Clone)]
@@ -82,7 +82,7 @@ impl Storage for Directory {
         .await
     }
 
-    /// In place: a reader that finds it half written has looked before it was announced.
+    /// Not atomic, and need not be: to a reader who finds it half written, the write has not happened yet.
     async fn announce(&self, key: &str, bytes: Bytes) -> io::Result<()> {
         self.run(key, move |this, key| {
             this.place(key, || this.open_file(key, OFlags::WRONLY | OFlags::CREATE))?.write_all(&bytes)

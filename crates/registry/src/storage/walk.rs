@@ -24,7 +24,7 @@ pub fn object(stat: &Stat, key: impl FnOnce() -> String) -> Option<Object> {
     })
 }
 
-/// Shows `visit` every object below `key`, which is `path` below `parent`. Blobs and their links come as places.
+/// Shows `visit` every object below `key`, which is `path` below `parent`. Blobs and links are not looked up.
 pub fn walk(
     parent: BorrowedFd<'_>,
     path: &str,

@@ -11,7 +11,7 @@ use clap::{Args, Subcommand};
 use image::units::{Duration, Size, count};
 use indicatif::{ProgressBar, ProgressStyle};
 use registry::gc::{self, Phase};
-use registry::{Access, Root, Server, ServerOptions, Tls};
+use registry::{Access, RegistryServer, Root, ServerOptions, Tls};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -124,7 +124,7 @@ impl Serve {
             max_uploads: self.max_uploads,
             stall_timeout: self.stall_timeout.0,
         };
-        let server = Server::bind(self.data.open(!self.read_only).await?, options).await?;
+        let server = RegistryServer::bind(self.data.open(!self.read_only).await?, options).await?;
         let (shutdown, url) = (stop_signal()?, format!("{scheme}://{}", server.address()));
         context.report(&serde_json::json!({"url": url}), || format!("listening on {url}"))?;
         server.run(shutdown).await;

@@ -28,7 +28,7 @@ struct Source {
     id: InodeId,
 }
 
-/// The lowers, looked into as the kernel does it.
+/// A model of how overlayfs looks up names in the lowers.
 #[derive(Clone, Copy)]
 struct Stack<'a>(&'a [Tree]);
 
@@ -59,7 +59,7 @@ impl<'a> Stack<'a> {
         let mut metadata = top.metadata.clone();
         metadata.xattrs.remove(OPAQUE);
         let same_kind = match (top.children(), wanted.children()) {
-            // The kernel lists a directory that is in one layer only as it is, whiteouts and all.
+            // Overlayfs does not merge a directory that only one layer has, so it lists its whiteouts too.
             (Some(children), Some(_)) => {
                 merged.len() > 1 || children.values().all(|&id| self.inode(Source { id, ..merged[0] }).kind != WHITEOUT)
             }

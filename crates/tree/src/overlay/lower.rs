@@ -9,12 +9,12 @@ use crate::{Change, Entry, Inode, InodeId, Tree};
 pub fn lower(entries: &[Entry]) -> Tree {
     let mut tree = Tree::default();
     if tree.apply(self_contained(entries)).is_err() {
-        // The layer makes sense only on top of others, if at all, so it is left to the correction.
+        // The layer cannot be applied by itself. Its lower stays empty, and the image's correction supplies its files.
         return Tree::default();
     }
     let mut markers: Vec<_> =
         entries.iter().filter(|entry| matches!(entry.change, Change::Whiteout | Change::Opaque)).collect();
-    // Outer ones first, since they make those inside them pointless.
+    // Shortest paths first: a whiteout of a directory makes the markers inside it redundant.
     markers.sort_by_key(|marker| marker.path.len());
     for marker in markers {
         mark(&mut tree, marker);
@@ -22,7 +22,7 @@ pub fn lower(entries: &[Entry]) -> Tree {
     tree
 }
 
-/// All but whiteouts and hard links into lower layers.
+/// The entries that need no lower layer: all but whiteouts, and hard links to files of other layers.
 fn self_contained(entries: &[Entry]) -> Vec<Entry> {
     let mut named = HashSet::new();
     let mut kept = Vec::with_capacity(entries.len());
@@ -39,7 +39,8 @@ fn self_contained(entries: &[Entry]) -> Vec<Entry> {
     kept
 }
 
-/// Overlayfs has no opaque root, and a file of the layer's own already hides all below it.
+/// Adds a whiteout or an opaque mark. Skips the root, which overlayfs cannot make opaque, and any path where the
+/// layer has a file, since that already hides what is below.
 fn mark(tree: &mut Tree, marker: &Entry) {
     let (parent, name) = split_last(&marker.path);
     let could_exist = names(parent).count() <= MAX_DEPTH && names(&marker.path).all(|name| name.len() <= MAX_NAME);
