@@ -36,7 +36,7 @@ pub use publish::{Publication, Workspace};
 pub use record::{ImageRecord, StoredBlob, StoredLayer};
 pub use stack::{LayerBlob, Stack};
 
-use crate::objects::Objects;
+use crate::objects::{Objects, to_json};
 
 /// Marks a location as a pool. A newer version is refused, since it might use layers in ways that `gc` cannot see.
 const MARKER: &str = "pool.json";
@@ -71,7 +71,7 @@ impl Pool {
 
     async fn check_or_create(&self) -> Result<(), Error> {
         match self.check().await {
-            Err(Error::NotAPool) => self.objects.write_json(&Path::from(MARKER), &Marker {}).await,
+            Err(Error::NotAPool) => self.objects.write_shared(&Path::from(MARKER), to_json(&Marker {})).await,
             other => other,
         }
     }

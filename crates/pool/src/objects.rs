@@ -120,9 +120,29 @@ impl Objects {
         self.write(key, to_json(document)).await
     }
 
-    /// The object appears whole or not at all.
+    /// Writes an object that other publishers may be writing at the same time, with the same bytes.
+    pub async fn write_shared(&self, key: &Path, bytes: Vec<u8>) -> Result<(), Error> {
+        self.unless_present(key, bytes.len() as u64, self.write(key, bytes)).await
+    }
+
+    /// Like [`Self::write_shared`], for a file. The object appears whole or not at all.
     pub async fn upload(&self, key: &Path, file: &File) -> Result<(), Error> {
         let size = file.metadata()?.len();
+        self.unless_present(key, size, self.send_file(key, file, size)).await
+    }
+
+    /// Some buckets take only one write a second to a key. A refusal is no failure if another's write got through.
+    async fn unless_present(
+        &self,
+        key: &Path,
+        size: u64,
+        write: impl Future<Output = Result<(), Error>>,
+    ) -> Result<(), Error> {
+        let Err(error) = write.await else { return Ok(()) };
+        if self.store.head(key).await.is_ok_and(|there| there.size == size) { Ok(()) } else { Err(error) }
+    }
+
+    async fn send_file(&self, key: &Path, file: &File, size: u64) -> Result<(), Error> {
         if size <= PART_SIZE {
             return self.write(key, read_part(file, 0..size)?).await;
         }

@@ -12,6 +12,7 @@ use crate::convert::{Converted, convert};
 use crate::keys::{CLAIMS, Generation, Item, SWEEPS, Shelf};
 use crate::listing::{Listing, entries_of};
 use crate::notice::{Notice, PublisherClaim, Sweep};
+use crate::objects::to_json;
 use crate::record::Content;
 use crate::{Error, Files, ImageName, ImageRecord, Pool, StoredBlob, StoredLayer};
 
@@ -112,7 +113,7 @@ impl<'a> Publication<'a> {
         let generation = match self.find(item, is_whole)? {
             Found::Whole(generation) => generation,
             Found::Missing(generation) => {
-                self.workspace.runtime.block_on(self.pool.objects.write(&generation.seal(), bytes))?;
+                self.workspace.runtime.block_on(self.pool.objects.write_shared(&generation.seal(), bytes))?;
                 self.uploaded_size += size;
                 generation
             }
@@ -224,10 +225,10 @@ impl<'a> Publication<'a> {
         self.workspace.runtime.block_on(async {
             objects.upload(&layer.data_key(), data).await?;
             if let Some((key, bytes)) = layer.listing_key().zip(listing) {
-                objects.write(&key, bytes).await?;
+                objects.write_shared(&key, bytes).await?;
             }
             self.claims.iter().try_for_each(Notice::check)?;
-            objects.write_json(&layer.generation.seal(), &layer).await
+            objects.write_shared(&layer.generation.seal(), to_json(&layer)).await
         })?;
         self.uploaded_size += layer.stored_size();
         Ok(layer)

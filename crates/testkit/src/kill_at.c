@@ -1,10 +1,18 @@
 /* Preloaded, kills the process just before its KILL_AT-th change to a file, whichever thread makes it. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <pthread.h>
+#include <semaphore.h>
 #include <signal.h>
 #include <stdatomic.h>
+#include <stddef.h>
 #include <stdlib.h>
+#include <sys/ioctl.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -56,4 +64,43 @@ ssize_t pwrite64(int fd, const void *bytes, size_t count, off64_t offset) {
 /* A kill, unlike a power cut, loses nothing that is not synced, and hundreds of runs need not wait for the disk. */
 int fsync(int fd) {
     return 0;
+}
+
+/* A preload cannot replace a system call that bypasses libc. A seccomp filter holds it while a thread counts it. */
+static int held_calls;
+static sem_t filter_is_set;
+
+static void *count_held_calls(void *unused) {
+    while (sem_wait(&filter_is_set) != 0) {}
+    for (;;) {
+        struct seccomp_notif call = {0};
+        if (ioctl(held_calls, SECCOMP_IOCTL_NOTIF_RECV, &call) != 0)
+            continue;
+        step();
+        struct seccomp_notif_resp answer = {.id = call.id, .flags = SECCOMP_USER_NOTIF_FLAG_CONTINUE};
+        ioctl(held_calls, SECCOMP_IOCTL_NOTIF_SEND, &answer);
+    }
+}
+
+#define HOLD(call) BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1), BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_USER_NOTIF)
+
+__attribute__((constructor)) static void hold_system_calls(void) {
+    if (!getenv("KILL_AT_SYSTEM_CALLS"))
+        return;
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        HOLD(SYS_linkat), HOLD(SYS_renameat), HOLD(SYS_renameat2), HOLD(SYS_unlinkat), HOLD(SYS_utimensat),
+        HOLD(SYS_copy_file_range),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {sizeof rules / sizeof *rules, rules};
+    /* Started first, the thread does not inherit the filter. */
+    pthread_t counter;
+    sem_init(&filter_is_set, 0, 0);
+    pthread_create(&counter, NULL, count_held_calls, NULL);
+    prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+    held_calls = syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_NEW_LISTENER, &filter);
+    if (held_calls < 0)
+        abort();
+    sem_post(&filter_is_set);
 }

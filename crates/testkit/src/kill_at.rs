@@ -21,4 +21,11 @@ impl Killer {
         command.env("LD_PRELOAD", self.0.path()).env("KILL_AT", step.to_string());
         command
     }
+
+    /// Also counts the changes that do not go through libc, such as `rustix` makes. The command must start no other.
+    pub fn at_system_call(&self, step: usize, command: Command) -> Command {
+        let mut command = self.at(step, command);
+        command.env("KILL_AT_SYSTEM_CALLS", "1");
+        command
+    }
 }

@@ -22,6 +22,22 @@ impl Mount {
         Self::new(image, "erofs", "loop,ro")
     }
 
+    /// Resizes a tmpfs so that it has this many free pages.
+    pub fn leave_room(&self, pages: u64) {
+        let space = rustix::fs::statvfs(self.path()).unwrap();
+        self.remount(&format!("nr_blocks={}", space.f_blocks - space.f_bfree + pages));
+    }
+
+    /// Resizes a tmpfs so that it has this many free inodes.
+    pub fn leave_inodes(&self, count: u64) {
+        let space = rustix::fs::statvfs(self.path()).unwrap();
+        self.remount(&format!("nr_inodes={}", space.f_files - space.f_ffree + count));
+    }
+
+    fn remount(&self, options: &str) {
+        run(tool("mount").args(["-o", &format!("remount,{options}")]).arg(self.path()));
+    }
+
     pub fn path(&self) -> &Path {
         self.point.path()
     }

@@ -79,7 +79,9 @@ pub async fn collect(root: &Root, options: &Options, progress: Progress<'_>) -> 
 
 async fn plan(root: &Root, options: &Options, now: SystemTime, progress: Progress<'_>) -> Result<Plan, Error> {
     let marking = async {
-        let cutoff = now.checked_sub(options.grace).unwrap_or(SystemTime::UNIX_EPOCH);
+        // A grace period of zero promises nothing, so there is nothing to make up for.
+        let slack = if options.grace.is_zero() { Duration::ZERO } else { root.refresh_slack() };
+        let cutoff = now.checked_sub(options.grace.saturating_add(slack)).unwrap_or(SystemTime::UNIX_EPOCH);
         let inventory = Inventory::list(root, cutoff, progress).await?;
         let graph = outlines::read(root, &inventory, !options.dry_run, progress).await?;
         mark::plan(root, inventory, graph, options.delete_untagged).await

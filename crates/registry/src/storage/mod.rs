@@ -4,11 +4,12 @@ mod bucket;
 mod cached;
 mod directory;
 mod walk;
+mod write_queue;
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -30,10 +31,10 @@ pub struct Object {
     pub modified: SystemTime,
 }
 
-/// What a survey finds.
+/// One result of [`Storage::survey`].
 pub enum Sighting {
     Object(Object),
-    /// The key of an object that has its place, and has not been looked at. It may be absent.
+    /// A key that the name of its directory implies. It was not looked up, so the object may be absent.
     Place(String),
 }
 
@@ -57,8 +58,13 @@ pub trait Storage: Send + Sync {
     /// Writes a key that nobody reads before this returns, so it need not be atomic.
     async fn write_stream(&self, key: &str, body: Body) -> io::Result<()>;
 
-    /// Makes a link look newly written, and says whether it exists. It never brings a deleted one back.
+    /// Makes a link look newly written, and says whether there was one. It never brings a deleted one back.
     async fn refresh(&self, key: &str) -> io::Result<bool>;
+
+    /// How old a link may still look after it was written or refreshed.
+    fn refresh_slack(&self) -> Duration {
+        Duration::ZERO
+    }
 
     /// Writes `parts`, each a key and its size, as one object. They stay, and must never change.
     async fn join(&self, parts: &[(String, u64)], key: &str) -> io::Result<()>;
@@ -69,7 +75,7 @@ pub trait Storage: Send + Sync {
     /// All objects below a directory, in no order.
     fn list(&self, directory: &str) -> BoxStream<'static, io::Result<Object>>;
 
-    /// Like a listing, but blobs and their links may come as places, where a look at each would cost.
+    /// Like [`Self::list`], but may give only the keys of blobs and links, where their sizes and times cost extra.
     fn survey(&self, directory: &str) -> BoxStream<'static, io::Result<Vec<Sighting>>> {
         self.list(directory).map_ok(|object| vec![Sighting::Object(object)]).boxed()
     }
@@ -94,7 +100,7 @@ impl Root {
     pub async fn open(location: &::bucket::Location) -> Result<Self, Error> {
         let root = Self(match location.directory() {
             Some(path) => Arc::new(directory::Directory::open(&path).map_err(|error| Error::file(path, error))?),
-            None => Arc::new(bucket::Bucket(location.open()?)),
+            None => Arc::new(bucket::Bucket::new(location.open()?)),
         });
         let versions = root.children(layout::ADDITIONS).await?;
         match versions.iter().filter_map(|name| name.strip_prefix('v')?.parse().ok()).max() {

@@ -1,5 +1,5 @@
 use serde_json::Value;
-use testkit::{DockerRegistry, Entry, FaultyRegistry, ImageSpec, Layer, Layout, S3, fails, noise, run, tool};
+use testkit::{DockerRegistry, Entry, Fault, FaultyRegistry, ImageSpec, Layer, Layout, S3, fails, noise, run, tool};
 
 use crate::support::{Host, cli};
 
@@ -52,6 +52,20 @@ fn hosts_publish_list_remove_and_collect_in_s3() {
     assert_eq!(planned["removed"].as_array().unwrap().len(), 2);
     assert_eq!(Host::new(&s3).json(&["pool", "gc", "--grace", "0"])["removed"], planned["removed"]);
     assert_eq!(host.json(&["pool", "ls"])["other_bytes"], 0);
+}
+
+#[test]
+fn parallel_publishers_pass_a_limit_of_one_write_a_second_to_a_key() {
+    let (s3, mut layout) = (S3::start(), Layout::default());
+    let (proxy, url) = s3.proxy("pool");
+    proxy.inject(Fault::one_write_a_second(), FaultyRegistry::ALWAYS, |_| true);
+    layout.add("app", &ImageSpec::new(vec![layer("base", 1000)]));
+    let publish = |name: String| {
+        let host = Host::new(&s3);
+        host.ok(&["pool", "--url", &url, "publish", &layout.source("app"), &name]);
+    };
+    std::thread::scope(|scope| (0..6).for_each(|number| _ = scope.spawn(move || publish(format!("app:{number}")))));
+    assert_eq!(Host::new(&s3).json(&["pool", "ls"])["images"].as_array().unwrap().len(), 6);
 }
 
 #[test]

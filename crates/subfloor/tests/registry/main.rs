@@ -1,7 +1,9 @@
 //! `registry serve` and `registry gc`, on a directory and on S3.
 
+mod buckets;
 mod client;
 mod disk;
+mod faults;
 mod gc;
 mod guest;
 mod interop;

@@ -137,6 +137,7 @@ fn a_whole_run_may_pass_in_the_middle_of_a_request() {
     assert!(!server.confirm("b", b"mounted"));
 
     let image = server.push("a", "", &[b"config"]);
+    storage.let_links_age();
     during_a_run("revisions", &|| {
         assert_eq!(server.call("HEAD", &format!("/v2/a/manifests/{}", image.digest())).status, 404)
     });

@@ -32,11 +32,7 @@ impl Storage {
 
     /// A proxy before S3, and the root that leads through it.
     pub fn proxy(&self) -> (FaultyRegistry, String) {
-        let root = self.root();
-        let (bucket, host) = root.split_once("http://").unwrap();
-        let proxy = FaultyRegistry::before(host);
-        let root = format!("{bucket}http://{}", proxy.host());
-        (proxy, root)
+        self.s3.as_ref().expect("only S3 has a proxy").proxy("data")
     }
 
     /// `subfloor --json registry VERB --root ROOT FLAGS`.
@@ -51,11 +47,11 @@ impl Storage {
     }
 
     pub fn serve_from(&self, root: &str, flags: &[&str]) -> Server {
-        let mut command = self.command("serve", root, &[&["--listen", "127.0.0.1:0"], flags].concat());
-        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
-        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
-        let host = lines.find_map(|line| Some(line.ok()?.split_once("://")?.1.trim_end_matches('"').to_owned()));
-        Server { child, client: Client { host: host.expect("the server did not start") } }
+        Server::start(self.serve_command(root, flags))
+    }
+
+    pub fn serve_command(&self, root: &str, flags: &[&str]) -> Command {
+        self.command("serve", root, &[&["--listen", "127.0.0.1:0"], flags].concat())
     }
 
     #[track_caller]
@@ -74,12 +70,26 @@ impl Storage {
     pub fn let_time_pass(&self) {
         std::thread::sleep(Duration::from_millis(if self.s3.is_some() { 1050 } else { 20 }));
     }
+
+    /// Until every link in a bucket is old enough for a server to refresh it.
+    pub fn let_links_age(&self) {
+        std::thread::sleep(Duration::from_millis(3050));
+    }
 }
 
 /// Killed when dropped.
 pub struct Server {
     pub child: Child,
     client: Client,
+}
+
+impl Server {
+    pub fn start(mut command: Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        let host = lines.find_map(|line| Some(line.ok()?.split_once("://")?.1.trim_end_matches('"').to_owned()));
+        Self { child, client: Client { host: host.expect("the server did not start") } }
+    }
 }
 
 impl std::ops::Deref for Server {

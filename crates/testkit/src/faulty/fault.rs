@@ -1,4 +1,6 @@
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use crate::http::{Request, Response};
 
@@ -32,6 +34,23 @@ pub enum Fault {
 impl Fault {
     pub fn custom(handler: impl Fn(Request, Forward<'_>) -> Response + Send + Sync + 'static) -> Self {
         Self::Custom(Arc::new(handler))
+    }
+
+    /// Answers 429 to a write of an object within a second of the last, as Google Cloud Storage and R2 do.
+    pub fn one_write_a_second() -> Self {
+        let written = Mutex::new(HashMap::<String, Instant>::new());
+        Self::custom(move |request, forward| {
+            let (key, query) = request.path.split_once('?').unwrap_or((&request.path, ""));
+            let completes_upload = request.method == "POST" && query.starts_with("uploadId");
+            if completes_upload || request.method == "PUT" && !query.contains("partNumber") {
+                let mut written = written.lock().unwrap();
+                if written.get(key).is_some_and(|last| last.elapsed() < Duration::from_secs(1)) {
+                    return Response::new(429);
+                }
+                written.insert(key.to_owned(), Instant::now());
+            }
+            forward(request)
+        })
     }
 
     /// The answer, if there is one, and the length at which its body breaks off, if it does.
