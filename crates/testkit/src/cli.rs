@@ -40,7 +40,12 @@ impl Cli {
 
     /// Runs in the home directory and inherits only `PATH`, so that no credentials or proxies leak in.
     pub fn command(&self, arguments: &[impl AsRef<OsStr>]) -> Command {
-        let mut command = Command::new(&self.binary);
+        self.command_of(&self.binary, arguments)
+    }
+
+    /// Like [`Self::command`], with another build of Subfloor.
+    pub fn command_of(&self, binary: &Path, arguments: &[impl AsRef<OsStr>]) -> Command {
+        let mut command = Command::new(binary);
         command.args(arguments).current_dir(self.home.path()).stdin(Stdio::null()).env_clear();
         command.env("PATH", std::env::var_os("PATH").unwrap_or_default()).env("HOME", self.home.path());
         command.env("SUBFLOOR_STORE", self.store()).env("SUBFLOOR_CONFIG", self.path("config.yaml"));

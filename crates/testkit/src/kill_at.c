@@ -1,6 +1,11 @@
-/* Preloaded, kills the process just before its KILL_AT-th change to a file, whichever thread makes it. */
+/* Preloaded, kills a process just before a chosen change to a file, whichever thread makes it.
+ *
+ * With KILL_AT, each process counts its own changes. With KILL_COUNTDOWN, all processes of Subfloor count down the
+ * number in that file together, and the one that takes it to 0 is killed. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <errno.h>
+#include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <pthread.h>
@@ -9,7 +14,9 @@
 #include <stdatomic.h>
 #include <stddef.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -19,9 +26,23 @@
 #define REAL(name) ((__typeof__(name) *)dlsym(RTLD_NEXT, #name))
 
 static atomic_long steps;
+static long last_step;
+static atomic_long *countdown;
+
+__attribute__((constructor)) static void prepare(void) {
+    const char *at = getenv("KILL_AT"), *path = getenv("KILL_COUNTDOWN");
+    last_step = at ? atol(at) : 0;
+    if (path && strcmp(program_invocation_short_name, "subfloor") == 0) {
+        int file = open(path, O_RDWR | O_CLOEXEC);
+        countdown = mmap(NULL, sizeof *countdown, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+        if (countdown == MAP_FAILED)
+            abort();
+        close(file);
+    }
+}
 
 static void step(void) {
-    if (++steps == atol(getenv("KILL_AT")))
+    if (++steps == last_step || (countdown && (*countdown)-- == 1))
         kill(getpid(), SIGKILL);
 }
 

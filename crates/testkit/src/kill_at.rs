@@ -1,3 +1,4 @@
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 
 use tempfile::NamedTempFile;
@@ -27,5 +28,41 @@ impl Killer {
         let mut command = self.at(step, command);
         command.env("KILL_AT_SYSTEM_CALLS", "1");
         command
+    }
+}
+
+/// Kills whichever process of Subfloor makes a chosen change to a file: a command, or a supervisor that one started.
+pub struct Countdown {
+    killer: Killer,
+    steps_left: NamedTempFile,
+}
+
+impl Default for Countdown {
+    fn default() -> Self {
+        let countdown = Self { killer: Killer::default(), steps_left: NamedTempFile::new().unwrap() };
+        countdown.arm(0);
+        countdown
+    }
+}
+
+impl Countdown {
+    /// Makes `command` and the processes that it starts count, for as long as they live.
+    pub fn watch(&self, command: Command) -> Command {
+        let mut command = self.killer.at(0, command);
+        command.env("KILL_COUNTDOWN", self.steps_left.path());
+        command
+    }
+
+    /// Steps count from 1, and from now.
+    pub fn arm(&self, step: i64) {
+        self.steps_left.as_file().write_all_at(&step.to_ne_bytes(), 0).unwrap();
+    }
+
+    /// Says whether a process was killed since [`Self::arm`].
+    pub fn disarm(&self) -> bool {
+        let mut left = [0; 8];
+        self.steps_left.as_file().read_exact_at(&mut left, 0).unwrap();
+        self.arm(0);
+        i64::from_ne_bytes(left) <= 0
     }
 }

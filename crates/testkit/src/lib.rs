@@ -26,7 +26,7 @@ pub use cli::Cli;
 pub use docker_registry::{DockerRegistry, unlikely_port};
 pub use ext4::e2fsck;
 pub use faulty::{Fault, FaultyRegistry, Tokens};
-pub use kill_at::Killer;
+pub use kill_at::{Countdown, Killer};
 pub use layout::{ImageSpec, Layer, Layout, busybox_layer, compressed_by, gzip};
 pub use mount::Mount;
 pub use nested::{Nested, firecracker};

@@ -22,6 +22,11 @@ impl Mount {
         Self::new(image, "erofs", "loop,ro")
     }
 
+    /// A filesystem in memory, whose room [`Self::leave_room`] can change.
+    pub fn tmpfs(size: &str) -> Self {
+        Self::new(Path::new("none"), "tmpfs", &format!("size={size},huge=never"))
+    }
+
     /// Resizes a tmpfs so that it has this many free pages.
     pub fn leave_room(&self, pages: u64) {
         let space = rustix::fs::statvfs(self.path()).unwrap();

@@ -2,16 +2,13 @@
 
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
-use std::path::Path;
 use std::process::Output;
 
 use oci::Digest;
-use testkit::{Cli, Killer, Layout, Mount, run, tool};
+use testkit::{Cli, Killer, Layout, Mount};
 
 use crate::fixture::{self, Server};
 use crate::old_data::assert_has_the_guests_file;
-
-const PAGE: u64 = 4096;
 
 /// The first fixture on a filesystem of its own.
 struct Scene {
@@ -21,16 +18,10 @@ struct Scene {
 
 impl Scene {
     fn new() -> Self {
-        let disk = Mount::new(Path::new("none"), "tmpfs", "size=256m,huge=never");
+        let disk = Mount::tmpfs("256m");
         let cli = fixture::unpack(&fixture::all()[0], disk.path());
         fs::write(cli.path("out"), "old").unwrap();
         Self { cli, disk }
-    }
-
-    fn leave_room(&self, pages: u64) {
-        let space = rustix::fs::statvfs(self.disk.path()).unwrap();
-        let size = (space.f_blocks - space.f_bfree + pages) * PAGE;
-        run(tool("mount").args(["-o", &format!("remount,size={size}")]).arg(self.disk.path()));
     }
 
     /// All the names that the user has, and what they stand for.
@@ -111,11 +102,11 @@ fn survives(line: &str) {
     });
     let full_disks =
         strike(&mut std::iter::successors(Some(0), |pages| Some(pages + 1 + pages / 4)), &|scene, pages| {
-            scene.leave_room(pages);
+            scene.disk.leave_room(pages);
             let output = scene.cli.command(&arguments).output().unwrap();
             let names_the_cause = String::from_utf8_lossy(&output.stderr).contains("No space left");
             assert!(output.status.success() || names_the_cause && output.status.code() == Some(1), "{output:?}");
-            scene.leave_room(50_000);
+            scene.disk.leave_room(50_000);
             output
         });
     println!("survived {kills} kills and {full_disks} full disks");

@@ -33,9 +33,14 @@ impl Host {
     }
 
     pub fn with(image: &ImageSpec) -> Self {
+        Self::inside(&std::env::temp_dir(), image)
+    }
+
+    /// With its store below `parent`.
+    pub fn inside(parent: &Path, image: &ImageSpec) -> Self {
         let mut layout = Layout::default();
         layout.add("image", image);
-        Self { cli: Cli::new(BINARY), layout }
+        Self { cli: Cli::inside(parent, BINARY), layout }
     }
 
     pub fn image(&self) -> String {
