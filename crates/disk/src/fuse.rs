@@ -18,13 +18,13 @@ use crate::chunk::in_memory;
 use crate::{Disk, Error};
 
 /// Serves until it is dropped.
-pub struct Server {
+pub struct Mount {
     path: PathBuf,
     created_file: bool,
     _session: BackgroundSession,
 }
 
-impl Server {
+impl Mount {
     /// Mounts the disk on `path`, which must be an empty file or not exist.
     pub fn start(disk: &Disk, path: &Path) -> Result<Self, Error> {
         let created_file = prepare(path).map_err(Error::file(path))?;
@@ -42,7 +42,7 @@ impl Server {
     }
 }
 
-impl Drop for Server {
+impl Drop for Mount {
     fn drop(&mut self) {
         detach(&self.path);
         if self.created_file {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use disk::{Blob, Body, BootSet, Cache, Disk, Extent, Index, Options, Origin};
+use disk::{Body, BootSet, Cache, ChunkSource, ChunkedBlob, Disk, Extent, Index, Options};
 use oci::Digest;
 
 use crate::{RUNTIME, SEPARATOR, parts};
@@ -13,7 +13,7 @@ use crate::{RUNTIME, SEPARATOR, parts};
 struct Unreachable;
 
 #[async_trait::async_trait]
-impl Origin for Unreachable {
+impl ChunkSource for Unreachable {
     async fn open(&self, _: Range<u64>) -> io::Result<Body> {
         Err(io::ErrorKind::NotConnected.into())
     }
@@ -27,9 +27,9 @@ pub fn run(input: &[u8]) -> bool {
 
     let (cache, mut local, size) = (tempfile::tempdir().unwrap(), tempfile::tempfile().unwrap(), index.size());
     local.write_all(blob).unwrap();
-    let origin: Arc<dyn Origin> = Arc::new(Unreachable);
-    let boot_set = boot_set.map(|set| (set, origin.clone()));
-    let blob = Blob { name: Digest::of(blob), index: Arc::new(index), origin, local: Some(local), boot_set };
+    let source: Arc<dyn ChunkSource> = Arc::new(Unreachable);
+    let boot_set = boot_set.map(|set| (set, source.clone()));
+    let blob = ChunkedBlob { name: Digest::of(blob), index: Arc::new(index), source, local: Some(local), boot_set };
     let options = Options { cache: Cache::open(cache.path(), 0).unwrap(), read_timeout: Duration::ZERO };
     let _runtime = RUNTIME.enter();
     let disk = Disk::open(size, vec![Extent::Blob { offset: 0, blob }], options).unwrap();

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use disk::nbd::Server;
+use disk::nbd::Export;
 use disk::{Cache, Disk, Extent, Options};
 use tempfile::TempDir;
 
@@ -16,11 +16,11 @@ const CONTENT: &[u8] = b"what the disk holds";
 /// Fits in the socket's buffer, so that all of it can be sent before any answer is read.
 const MAX_INPUT: usize = 32 << 10;
 
-static SERVER: LazyLock<(Server, TempDir)> = LazyLock::new(|| {
+static SERVER: LazyLock<(Export, TempDir)> = LazyLock::new(|| {
     let (directory, _runtime) = (tempfile::tempdir().unwrap(), RUNTIME.enter());
     let options = Options { cache: Cache::open(directory.path(), 0).unwrap(), read_timeout: Duration::ZERO };
     let disk = Disk::open(64 << 10, vec![Extent::Bytes { offset: 100, bytes: CONTENT.into() }], options).unwrap();
-    (Server::start(&disk, &directory.path().join("socket")).unwrap(), directory)
+    (Export::start(&disk, &directory.path().join("socket")).unwrap(), directory)
 });
 
 pub fn run(input: &[u8]) -> bool {

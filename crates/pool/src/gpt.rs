@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use disk::{Blob, Extent};
+use disk::{ChunkedBlob, Extent};
 use oci::Digest;
 
 const SECTOR: u64 = 512;
@@ -32,7 +32,7 @@ impl PartitionTable {
     }
 
     /// The size and the content of a disk with these blobs as its partitions.
-    pub fn around(blobs: Vec<Blob>) -> (u64, Vec<Extent>) {
+    pub fn around(blobs: Vec<ChunkedBlob>) -> (u64, Vec<Extent>) {
         let sizes: Vec<_> = blobs.iter().map(|blob| (blob.name.clone(), blob.index.size())).collect();
         let Self { disk_size, offsets, head, tail } = Self::new(&sizes);
         let mut extents = vec![Extent::Bytes { offset: 0, bytes: head.into() }];

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bucket::Location;
-use disk::{Blob, Body, Index, Origin};
+use disk::{Body, ChunkSource, ChunkedBlob, Index};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore};
@@ -100,24 +100,24 @@ impl Pool {
         self.objects.read_verified(&layer.data_key(), range, Index::MAX_BYTES, &layer.index_digest).await
     }
 
-    pub(crate) fn blob(&self, layer: &StoredLayer, index: &[u8]) -> Result<Blob, Error> {
+    pub(crate) fn blob(&self, layer: &StoredLayer, index: &[u8]) -> Result<ChunkedBlob, Error> {
         let index = Arc::new(Index::parse(index, layer.chunks_end)?);
-        Ok(Blob {
+        Ok(ChunkedBlob {
             name: layer.data.digest.clone(),
             index,
-            origin: self.object(layer.data_key()),
+            source: self.object(layer.data_key()),
             local: None,
             boot_set: None,
         })
     }
 
     /// The object under a key from [`Stack::blobs`], as a source of chunks. Makes no request.
-    pub fn origin(&self, key: &str) -> Result<Arc<dyn Origin>, Error> {
+    pub fn origin(&self, key: &str) -> Result<Arc<dyn ChunkSource>, Error> {
         let key = Path::parse(key).map_err(|error| Error::damaged(&Path::from(key), error))?;
         Ok(self.object(key))
     }
 
-    fn object(&self, key: Path) -> Arc<dyn Origin> {
+    fn object(&self, key: Path) -> Arc<dyn ChunkSource> {
         Arc::new(PooledObject { store: self.objects.store.clone(), key })
     }
 }
@@ -128,7 +128,7 @@ struct PooledObject {
 }
 
 #[async_trait]
-impl Origin for PooledObject {
+impl ChunkSource for PooledObject {
     async fn open(&self, range: Range<u64>) -> io::Result<Body> {
         let response =
             self.store.get_opts(&self.key, GetOptions::new().with_range(Some(range))).await.map_err(to_io)?;

@@ -15,7 +15,7 @@ pub(crate) const ALGORITHMS: [Algorithm; 2] = [Algorithm::Sha256, Algorithm::Sha
 pub(crate) const BUFFER_SIZE: usize = 256 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Blob {
+pub struct StoredBlob {
     pub digest: Digest,
     pub size: u64,
 }
@@ -53,8 +53,8 @@ impl Store {
     }
 
     /// Every blob, sorted by digest.
-    pub fn blobs(&self) -> Result<Vec<Blob>, Error> {
-        let sized = |digest| Some(Blob { size: self.blob_size(&digest)?, digest });
+    pub fn blobs(&self) -> Result<Vec<StoredBlob>, Error> {
+        let sized = |digest| Some(StoredBlob { size: self.blob_size(&digest)?, digest });
         Ok(self.digests()?.into_iter().filter_map(sized).collect())
     }
 

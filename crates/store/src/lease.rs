@@ -35,7 +35,7 @@ impl Store {
         for path in files::list(&self.own("leases"))? {
             if Lock::try_existing(&path)?.is_none() {
                 let text = files::absent_is_none(fs::read_to_string(&path)).at("read", &path)?.unwrap_or_default();
-                // A line that a full disk cut short was never promised to anyone.
+                // A line that a full disk cut short belongs to a `hold` that failed, so it is passed over.
                 digests.extend(text.lines().filter_map(|line| line.parse().ok()));
             }
         }

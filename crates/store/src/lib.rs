@@ -21,7 +21,7 @@ mod reach;
 mod records;
 mod writer;
 
-pub use blobs::Blob;
+pub use blobs::StoredBlob;
 pub use error::Error;
 pub use layout::{Places, Store};
 pub use lease::Lease;

@@ -88,7 +88,7 @@ impl Store {
         }
         self.edit_index(|entries| {
             for (name, image) in named {
-                // Whoever has moved the tag since then lists it too.
+                // If another process has moved the tag meanwhile, that one updates the index.
                 if self.tag(name).is_ok_and(|tag| tag.is_some_and(|tag| tag.digest == image.digest)) {
                     entries.name(name, image);
                 }

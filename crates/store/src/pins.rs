@@ -57,7 +57,7 @@ impl Store {
         let instances = everywhere(settings.instance_dirs, "instances");
         let snapshots = everywhere(settings.snapshot_dirs, "snapshots");
         let mut pins = BTreeSet::new();
-        // Shed takes no leases, and a pin may pass from a snapshot to its clone while we read: so instances twice.
+        // Instances are read twice. Shed takes no leases, and may clone a snapshot and delete it while we read.
         for (dirs, kind) in
             [(&instances, PinKind::Instance), (&snapshots, PinKind::Snapshot), (&instances, PinKind::Instance)]
         {

@@ -14,7 +14,7 @@ use oci::Digest;
 
 use crate::blobs::ALGORITHMS;
 use crate::reach::Reached;
-use crate::{Blob, Error, PinKind, Store, Tag, Walk, companion};
+use crate::{Error, PinKind, Store, StoredBlob, Tag, Walk, companion};
 
 /// Another tool's temporary file has no lock to show that it lives, so it must be this old to count as dead.
 const FOREIGN_TEMPORARY_LIFE: Duration = Duration::from_secs(3600);
@@ -35,7 +35,7 @@ pub struct PruneOptions {
 /// What was removed, or would be.
 #[derive(Debug, Default)]
 pub struct Pruned {
-    pub blobs: Vec<Blob>,
+    pub blobs: Vec<StoredBlob>,
     pub tags: Vec<String>,
     pub temporary_files: usize,
     pub temporary_bytes: u64,
@@ -72,7 +72,7 @@ impl Store {
 
     fn plan(&self, options: &PruneOptions, walk: &mut Walk) -> Result<Plan, Error> {
         let blame = |root: String| move |error| Error::Root { root, source: Box::new(error) };
-        // Leases first: one ends only after a name or a pin has taken its place.
+        // Leases are read first. A process names or pins its image before it ends its lease, so no image is missed.
         let leased = self.leased()?;
         let pins = self.pins()?;
         self.check_marks()?;
@@ -113,7 +113,7 @@ impl Store {
         let tags = emptied.map(|(name, _)| name).collect();
         let mut blobs = Vec::new();
         for digest in self.digests()?.into_iter().filter(|digest| !live.blobs.contains(digest)) {
-            blobs.extend(self.blob_size(&digest).map(|size| Blob { digest, size }));
+            blobs.extend(self.blob_size(&digest).map(|size| StoredBlob { digest, size }));
         }
         Ok(Plan { live: live.blobs, kept_tags, pruned: Pruned { blobs, tags, ..Pruned::default() } })
     }
@@ -137,7 +137,7 @@ impl Store {
 
         let mut doomed = Vec::new();
         for blob in &plan.pruned.blobs {
-            // Whatever names a blob reaches more than that blob does.
+            // An index reaches more blobs than its manifests, and they more than their layers, so this sorts them first.
             let mut reached = Reached::default();
             let _ = walk.any(&blob.digest, &mut reached);
             doomed.push((Reverse(reached.blobs.len()), &blob.digest));

@@ -8,7 +8,7 @@ use files::{At, Lock};
 use oci::{Digest, Hasher};
 
 use crate::blobs::{BUFFER_SIZE, hash_rest};
-use crate::{Blob, Error, Lease, Store};
+use crate::{Error, Lease, Store, StoredBlob};
 
 const BLOB_MODE: u32 = 0o444;
 /// How much is written before the disk is asked to start on it, so that the final sync has little to wait for.
@@ -181,7 +181,7 @@ impl NewBlob {
         self.streamed.as_ref().map(|(hasher, _)| hasher.clone().finish())
     }
 
-    pub fn commit(mut self, lease: &Lease) -> Result<Blob, Error> {
+    pub fn commit(mut self, lease: &Lease) -> Result<StoredBlob, Error> {
         let (hasher, size) = match self.streamed.take() {
             Some(streamed) => streamed,
             None => self.read_back().at("write", self.temporary.path())?,
@@ -192,7 +192,7 @@ impl NewBlob {
             let _turn = self.store.blob_turn(&digest)?;
             self.temporary.install(&self.store.blob_path(&digest), BLOB_MODE)?;
         }
-        Ok(Blob { digest, size })
+        Ok(StoredBlob { digest, size })
     }
 
     /// Hashes the file while the disk writes it.

@@ -13,7 +13,7 @@
 //! copies/BLOB         the same from release 0.1.0, which is only read
 //! ```
 
-mod claims;
+mod fetch_locks;
 mod record;
 mod segment;
 mod view;
@@ -25,7 +25,7 @@ use std::path::{Path, PathBuf};
 use files::Lock;
 use oci::Digest;
 
-pub(crate) use self::claims::Claims;
+pub(crate) use self::fetch_locks::FetchLocks;
 use self::segment::{Listing, Segments};
 pub(crate) use self::view::View;
 use crate::{Error, Index};

@@ -1,4 +1,4 @@
-//! Turns claimed chunks into requests, and responses into verified chunks.
+//! Turns tickets into requests, and responses into verified chunks.
 
 use std::io;
 use std::ops::Range;
@@ -8,15 +8,31 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 
-use super::flights::Ticket;
+use super::flights::{Arrival, Need, Ticket};
 use super::part::Part;
-use crate::Origin;
-use crate::origin::Response;
+use crate::ChunkSource;
+use crate::source::Response;
 
 /// A connection that is silent for this long is given up for a new one.
-const SILENCE: Duration = Duration::from_secs(15);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 
 impl Part {
+    /// Takes on those of `numbers` that are neither held nor on their way.
+    pub fn take_tickets(&self, numbers: impl Iterator<Item = usize>, need: Need) -> Vec<Ticket> {
+        let missing = numbers.map(|number| (number, self.index.chunk(number))).filter(|(_, chunk)| !self.holds(chunk));
+        let mut tickets = self.shared.flights.tickets(missing, need);
+        // Another process may have cached a chunk between our look for it and our lock on it.
+        if !tickets.is_empty() {
+            self.refresh();
+            tickets.retain(|ticket| !self.holds(&self.index.chunk(ticket.number)));
+        }
+        tickets
+    }
+
+    pub fn arrival(&self, number: usize) -> Option<Arrival> {
+        self.shared.flights.arrival(&self.index.chunk(number).key())
+    }
+
     /// Fetches chunks that a read needs and chunks that it may need, with one request for each run of neighbours.
     pub fn launch(self: &Arc<Self>, needed: Vec<Ticket>, guessed: Vec<Ticket>) {
         let needed = needed.into_iter().map(|ticket| (ticket, true));
@@ -85,13 +101,13 @@ impl Part {
         }
     }
 
-    /// Asks the origin for `range`. `None` if it ignores ranges, so that the blob must be downloaded whole.
+    /// Asks the source for `range`. `None` if it ignores ranges, so that the blob must be downloaded whole.
     pub async fn open_range(&self, range: Range<u64>) -> io::Result<Option<Response>> {
         if self.honours_ranges.get().is_none() {
             // Until that is known requests go one at a time, because each might bring the whole blob.
             let mut first = self.first_response.lock().await;
             if self.honours_ranges.get().is_none() {
-                let response = self.request(&*self.origin, range).await?;
+                let response = self.request(&*self.source, range).await?;
                 if *self.honours_ranges.get_or_init(|| !response.is_whole) {
                     return Ok(Some(response));
                 }
@@ -100,10 +116,10 @@ impl Part {
                 return Ok(None);
             }
         }
-        if self.ignores_ranges() { Ok(None) } else { self.request(&*self.origin, range).await.map(Some) }
+        if self.ignores_ranges() { Ok(None) } else { self.request(&*self.source, range).await.map(Some) }
     }
 
-    pub async fn request(&self, origin: &dyn Origin, range: Range<u64>) -> io::Result<Response> {
-        Response::open(origin, range, SILENCE.min(self.shared.read_timeout / 2), &self.shared.counters).await
+    pub async fn request(&self, source: &dyn ChunkSource, range: Range<u64>) -> io::Result<Response> {
+        Response::open(source, range, IDLE_TIMEOUT.min(self.shared.read_timeout / 2), &self.shared.counters).await
     }
 }

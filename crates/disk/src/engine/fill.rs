@@ -1,7 +1,7 @@
 //! Copies a blob to local disk, fetching only the chunks that are not held.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -14,8 +14,8 @@ use tokio::time::Instant;
 
 use super::backoff::{AFTER_FAILURE, pause};
 use super::part::Part;
+use crate::Error;
 use crate::error::describe;
-use crate::{BootSet, Error};
 
 /// The stored bytes that are gathered at once, and so the most that a guest's read shares the link with.
 const BATCH_BYTES: u64 = 2 << 20;
@@ -139,7 +139,7 @@ impl Part {
         lock.file().write_all_at(&self.index.trailer(), self.index.chunks_end()).map_err(unwritable())
     }
 
-    /// Returns early if the origin turns out to ignore ranges.
+    /// Returns early if the source turns out to ignore ranges.
     async fn fill_by_range(self: &Arc<Self>, writer: &mut Writer<'_>, pace: Pace) -> Result<(), Stop> {
         let mut batches = Vec::<Range<usize>>::new();
         for number in writer.next..self.index.len() {
@@ -150,7 +150,7 @@ impl Part {
             }
         }
         let gather = |batch| async move {
-            // Where ranges are ignored, reads wait for this very fill.
+            // Without ranges, reads are served from this fill, so it must not pause for them.
             let gives_way = || !self.ignores_ranges() && self.shared.last_stall.lock().unwrap().elapsed() < QUIET;
             while pace == Pace::Background && gives_way() {
                 tokio::time::sleep(QUIET / 4).await;
@@ -171,7 +171,7 @@ impl Part {
         let first = self.first_response.lock().await.take();
         let mut response = match first {
             Some(response) => response,
-            None => self.request(&*self.origin, 0..self.index.chunks_end()).await.map_err(Stop::Fetch)?,
+            None => self.request(&*self.source, 0..self.index.chunks_end()).await.map_err(Stop::Fetch)?,
         };
         while !writer.is_complete() {
             let stored = response.take(&self.index.chunk(writer.next).stored).await;
@@ -180,8 +180,8 @@ impl Part {
         Ok(())
     }
 
-    /// The verified, stored bytes of some chunks. `None` if the origin ignores ranges.
-    async fn gather(self: Arc<Self>, numbers: Range<usize>) -> io::Result<Option<Vec<Bytes>>> {
+    /// The verified, stored bytes of some chunks. `None` if the source ignores ranges.
+    pub async fn gather(self: Arc<Self>, numbers: Range<usize>) -> io::Result<Option<Vec<Bytes>>> {
         let (part, wanted) = (self.clone(), numbers.clone());
         let take_held = move || {
             part.refresh();
@@ -226,18 +226,6 @@ impl Part {
             });
         }
         download.failure.take()
-    }
-
-    pub async fn write_pack(self: &Arc<Self>, set: &BootSet, out: &mut (impl Write + Send)) -> Result<(), Error> {
-        for &number in &set.chunks {
-            // A read brings retries, and readahead to the chunks that follow.
-            if !self.holds(&self.index.chunk(number)) {
-                self.read(self.index.chunk(number).plain.start, &mut [0]).await?;
-            }
-            let stored = self.clone().gather(number..number + 1).await?;
-            out.write_all(&stored.ok_or_else(|| io::Error::other("the server ignores Range"))?[0])?;
-        }
-        Ok(())
     }
 
     fn stored_range(&self, numbers: &Range<usize>) -> Range<u64> {

@@ -7,10 +7,9 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use tokio::sync::watch;
 
-use super::part::{Part, Shared};
 use crate::Cache;
-use crate::cache::Claims;
-use crate::chunk::Key;
+use crate::cache::FetchLocks;
+use crate::chunk::{Chunk, Key};
 
 /// A read overtakes a boot set that has more than this to receive first. Nearer than that, waiting is about as
 /// fast, and saves a request.
@@ -34,13 +33,11 @@ pub enum Need {
 
 /// How far a chunk has come, which says whether a read should fetch it for itself.
 enum Stage {
-    /// A guess that waits for its turn. Taking it over costs nothing.
+    /// Readahead that has not been requested yet. A read takes it over at no cost.
     Guessed,
-    InPack {
-        bytes_before: u64,
-        received: Arc<AtomicU64>,
-    },
-    /// It comes as soon as it would for another request, which would only fetch it twice.
+    /// In a boot set's pack that is being received.
+    InPack { bytes_before: u64, received: Arc<AtomicU64> },
+    /// Its request has gone out, so a second one would bring it no sooner.
     Requested,
 }
 
@@ -50,14 +47,9 @@ struct Flight {
 }
 
 pub struct Flights {
-    flights: Mutex<HashMap<Key, Flight>>,
-    claims: Claims,
-}
-
-impl Flights {
-    pub fn new(cache: &Cache) -> Self {
-        Self { flights: Mutex::default(), claims: Claims::open(cache) }
-    }
+    by_key: Mutex<HashMap<Key, Flight>>,
+    /// Does for other processes what `by_key` does for this one.
+    locks: FetchLocks,
 }
 
 /// The duty to fetch one chunk. Dropping it lets others try.
@@ -67,13 +59,13 @@ pub struct Ticket {
     stored_length: u64,
     sender: watch::Sender<Option<Outcome>>,
     received: Arc<AtomicU64>,
-    shared: Arc<Shared>,
+    flights: Arc<Flights>,
 }
 
 impl Ticket {
     /// Notes that its request goes out. False if a read has taken the chunk over.
     pub fn depart(&self) -> bool {
-        let mut flights = self.shared.flights.flights.lock().unwrap();
+        let mut flights = self.flights.by_key.lock().unwrap();
         let own = flights.get_mut(&self.key).filter(|flight| self.owns(flight));
         own.map(|flight| flight.stage = Stage::Requested).is_some()
     }
@@ -90,30 +82,29 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        let mut flights = self.shared.flights.flights.lock().unwrap();
+        let mut flights = self.flights.by_key.lock().unwrap();
         if flights.get(&self.key).is_some_and(|flight| self.owns(flight)) {
             flights.remove(&self.key);
-            self.shared.flights.claims.release(&self.key);
+            self.flights.locks.release(&self.key);
         }
     }
 }
 
-impl Part {
-    /// Takes on those of `numbers` that nobody has or is getting.
-    pub fn claim(&self, numbers: impl Iterator<Item = usize>, need: Need) -> Vec<Ticket> {
-        let Flights { flights, claims } = &self.shared.flights;
+impl Flights {
+    pub fn new(cache: &Cache) -> Self {
+        Self { by_key: Mutex::default(), locks: FetchLocks::open(cache) }
+    }
+
+    /// A ticket for each of the numbered `chunks` that nobody is fetching, or that `need` may take over.
+    pub fn tickets(self: &Arc<Self>, chunks: impl Iterator<Item = (usize, Chunk)>, need: Need) -> Vec<Ticket> {
         let received = Arc::<AtomicU64>::default();
         let mut tickets = Vec::new();
         let mut bytes_before = 0;
-        for number in numbers {
-            let chunk = self.index.chunk(number);
+        for (number, chunk) in chunks {
             let key = chunk.key();
-            if self.holds(&chunk) {
-                continue;
-            }
-            let mut flights = flights.lock().unwrap();
+            let mut flights = self.by_key.lock().unwrap();
             let is_mine = match (flights.get(&key).map(|flight| &flight.stage), need) {
-                (None, _) => claims.take(&key) || need == Need::Insist,
+                (None, _) => self.locks.take(&key) || need == Need::Insist,
                 (Some(Stage::Requested), _) | (_, Need::BootSet | Need::Guess) => false,
                 (Some(Stage::InPack { bytes_before, received }), Need::Read) => {
                     *bytes_before > received.load(Ordering::Relaxed) + NEAR
@@ -129,21 +120,15 @@ impl Part {
                 };
                 flights.insert(key, Flight { arrival, stage });
                 let (stored_length, received) = (chunk.stored.end - chunk.stored.start, received.clone());
-                tickets.push(Ticket { number, key, stored_length, sender, received, shared: self.shared.clone() });
+                tickets.push(Ticket { number, key, stored_length, sender, received, flights: self.clone() });
                 bytes_before += stored_length;
             }
-        }
-        // Whoever had a claim until just now has put the chunk in the cache.
-        if !tickets.is_empty() {
-            self.refresh();
-            tickets.retain(|ticket| !self.holds(&self.index.chunk(ticket.number)));
         }
         tickets
     }
 
     /// Tells of the chunk's arrival, if this process is fetching it.
-    pub fn arrival(&self, number: usize) -> Option<Arrival> {
-        let flights = self.shared.flights.flights.lock().unwrap();
-        flights.get(&self.index.chunk(number).key()).map(|flight| flight.arrival.clone())
+    pub fn arrival(&self, key: &Key) -> Option<Arrival> {
+        self.by_key.lock().unwrap().get(key).map(|flight| flight.arrival.clone())
     }
 }

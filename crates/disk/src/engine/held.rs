@@ -2,19 +2,17 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
-use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 
-use super::part::Part;
 use crate::cache::View;
 use crate::chunk::{self, Chunk, Key};
 use crate::stats::Counters;
 use crate::{Cache, Index};
 
-/// Holds what the cache does not, for long enough that readahead still pays.
+/// For chunks that the cache could not take, or that were decoded from a local blob. Enough for one readahead.
 const MEMORY_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
@@ -49,6 +47,15 @@ impl Held {
             .extend(wanted.map(|chunk| (chunk.key().prefix(), (blob.clone(), chunk.stored.start))));
     }
 
+    /// The blob that has the chunk with this key, and the offset in it.
+    pub fn lender(&self, key: &Key) -> Option<(Arc<File>, u64)> {
+        self.lent.lock().unwrap().get(&key.prefix()).cloned()
+    }
+
+    pub fn forget_lender(&self, key: &Key) {
+        self.lent.lock().unwrap().remove(&key.prefix());
+    }
+
     /// Keeps a verified chunk: in the cache, or else in memory.
     pub fn keep(&self, key: Key, plain: &Bytes) {
         let outcome = self.cache.insert(&key, plain);
@@ -62,7 +69,7 @@ impl Held {
         }
     }
 
-    fn remember(&self, key: Key, plain: Bytes) {
+    pub fn remember(&self, key: Key, plain: Bytes) {
         let memory = &mut *self.memory.lock().unwrap();
         if memory.chunks.contains_key(&key) {
             return;
@@ -77,85 +84,15 @@ impl Held {
         }
     }
 
-    fn recall(&self, chunk: &Chunk) -> Option<Bytes> {
+    pub fn recall(&self, chunk: &Chunk) -> Option<Bytes> {
         let plain = self.memory.lock().unwrap().chunks.get(&chunk.key()).cloned();
         plain.filter(|plain| plain.len() == chunk::length(&chunk.plain))
     }
 
-    fn plain(&self, chunk: &Chunk) -> Option<Bytes> {
+    pub fn plain(&self, chunk: &Chunk) -> Option<Bytes> {
         self.recall(chunk).or_else(|| {
             let mut plain = self.cache.holds(&chunk.key()).then(|| vec![0; chunk::length(&chunk.plain)])?;
             self.cache.read(chunk, 0, &mut plain).then(|| plain.into())
         })
-    }
-}
-
-impl Part {
-    /// Whether [`Self::read_held`] is worth a try. One that fails makes this false.
-    pub fn holds(&self, chunk: &Chunk) -> bool {
-        let (held, key) = (&self.shared.held, chunk.key());
-        held.cache.holds(&key)
-            || held.recall(chunk).is_some()
-            || self.copy.holds(chunk)
-            || held.lent.lock().unwrap().contains_key(&key.prefix())
-    }
-
-    /// Learns what other processes have fetched.
-    pub fn refresh(&self) {
-        self.shared.held.cache.refresh();
-        self.copy.refresh();
-    }
-
-    /// Fills `out` with verified bytes from byte `from` of a chunk. After `false`, `out` holds rubbish.
-    pub fn read_held(&self, number: usize, from: usize, out: &mut [u8]) -> bool {
-        let (held, chunk) = (&self.shared.held, self.index.chunk(number));
-        let plain = if !self.index.is_verified() {
-            self.stored_held(number)
-        } else if held.cache.read(&chunk, from, out) {
-            return true;
-        } else {
-            held.recall(&chunk).or_else(|| {
-                let plain = self.use_local_blob(number, |stored| chunk.decode(stored))?;
-                held.remember(chunk.key(), plain.clone());
-                Some(plain)
-            })
-        };
-        plain.map(|plain| out.copy_from_slice(&plain[from..][..out.len()])).is_some()
-    }
-
-    /// The chunk's verified bytes as stored.
-    pub fn stored_held(&self, number: usize) -> Option<Bytes> {
-        let chunk = self.index.chunk(number);
-        let stored = self.use_local_blob(number, Ok).or_else(|| {
-            let stored = chunk.encode(self.shared.held.plain(&chunk)?).ok()?;
-            match self.index.is_verified() {
-                // Another compressor gives other bytes, and that is no damage.
-                true => (chunk::hash(&stored) == chunk.hash).then_some(stored),
-                false => self.check(number, stored).ok(),
-            }
-        });
-        stored.filter(|stored| stored.len() == chunk::length(&chunk.stored) && !self.is_refuted())
-    }
-
-    fn use_local_blob(&self, number: usize, then: impl Fn(Bytes) -> io::Result<Bytes>) -> Option<Bytes> {
-        let chunk = self.index.chunk(number);
-        let checked = |stored: io::Result<Bytes>| {
-            let outcome = stored.and_then(|stored| self.check(number, stored)).and_then(&then);
-            outcome.inspect_err(|error| tracing::warn!("a blob on local disk is damaged: {error}")).ok()
-        };
-        if self.copy.holds(&chunk) {
-            match checked(self.copy.read(&chunk)) {
-                None => self.copy.note_damaged(&chunk),
-                found => return found,
-            }
-        }
-        let (lent, prefix) = (&self.shared.held.lent, chunk.key().prefix());
-        let (blob, start) = lent.lock().unwrap().get(&prefix).cloned()?;
-        let range = start..start + (chunk.stored.end - chunk.stored.start);
-        let found = checked(chunk::read_range(&blob, &range).map(Bytes::from));
-        if found.is_none() {
-            lent.lock().unwrap().remove(&prefix);
-        }
-        found
     }
 }

@@ -1,6 +1,9 @@
 //! A disk: extents of verified chunks, and the places to get them from.
 //!
-//! A read looks in the cache, then in blobs on local disk, and only then asks the origin.
+//! A read looks in the cache, then in blobs on local disk, and only then asks the source.
+//!
+//! Each file uses only those before it: the state of a disk (`held`, `flights`, `shared`), that of a blob (`copy`,
+//! `part`), and then the work on a blob (`local`, `fetch`, `fill`, `read`, `prefetch`).
 
 mod backoff;
 mod copy;
@@ -8,10 +11,12 @@ mod fetch;
 mod fill;
 mod flights;
 mod held;
+mod local;
 mod part;
 mod prefetch;
 mod read;
 mod readahead;
+mod shared;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -19,7 +24,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use oci::Digest;
@@ -27,31 +32,22 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 pub use self::fill::Pace;
-use self::part::{Part, Shared};
+pub use self::part::ChunkedBlob;
+use self::part::Part;
+pub use self::shared::Options;
+use self::shared::Shared;
 use crate::chunk::{self, in_memory};
 use crate::stats::Counters;
-use crate::{BootSet, Cache, Error, Index, Origin, Stats};
+use crate::{BootSet, Error, Index, Stats};
 
 /// A longer read is served in pieces of this size, which bounds the chunks held for it.
 const READ_WINDOW: usize = 2 << 20;
-
-/// A blob of chunks.
-pub struct Blob {
-    /// What the blob's digest is said to be. With an unverified index, a fill checks that.
-    pub name: Digest,
-    pub index: Arc<Index>,
-    pub origin: Arc<dyn Origin>,
-    /// The whole blob, if it is on local disk already.
-    pub local: Option<File>,
-    /// A boot set, and where its pack is.
-    pub boot_set: Option<(BootSet, Arc<dyn Origin>)>,
-}
 
 /// What a disk holds from `offset` on.
 pub enum Extent {
     Blob {
         offset: u64,
-        blob: Blob,
+        blob: ChunkedBlob,
     },
     Bytes {
         offset: u64,
@@ -62,13 +58,6 @@ pub enum Extent {
         offset: u64,
         file: File,
     },
-}
-
-#[derive(Clone, Debug)]
-pub struct Options {
-    pub cache: Cache,
-    /// How long a read waits and retries before it fails.
-    pub read_timeout: Duration,
 }
 
 enum Content {
@@ -143,7 +132,7 @@ impl Disk {
         hit
     }
 
-    /// What is left to do when [`Self::try_read`] has failed.
+    /// The slow path of [`Self::read`], which fetches what is not held.
     pub(crate) async fn read_missing(&self, offset: u64, out: &mut [u8]) -> Result<(), Error> {
         let (started, length) = (Instant::now(), out.len());
         if !self.contains(offset, length) {

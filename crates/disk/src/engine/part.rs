@@ -1,105 +1,45 @@
-//! The state of one blob of a disk, and what all of them share.
+//! The state of one blob of a disk.
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use oci::Digest;
-use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, watch};
 
 use super::copy::LocalCopy;
-use super::flights::Flights;
-use super::held::Held;
-use super::{Blob, Options};
-use crate::chunk::{self, Hash, Key};
-use crate::error::describe;
-use crate::origin::Response;
-use crate::stats::Counters;
-use crate::{BootSet, Cache, Index, Origin};
+use super::shared::Shared;
+use crate::chunk::{self, Hash};
+use crate::source::Response;
+use crate::{BootSet, ChunkSource, Index};
 
-/// Requests that reads may have open at once.
-const DEMAND_REQUESTS: usize = 16;
-/// Guesses have their own few, so that a read never queues behind one.
-const READAHEAD_REQUESTS: usize = 4;
-
-pub struct Shared {
-    pub cache: Cache,
-    pub held: Held,
-    pub flights: Flights,
-    pub counters: Arc<Counters>,
-    pub read_timeout: Duration,
-    pub demand_slots: Arc<Semaphore>,
-    pub readahead_slots: Arc<Semaphore>,
-    /// When a read last waited for the network.
-    pub last_stall: Mutex<Instant>,
-    pub runtime: Handle,
-    closed: watch::Receiver<()>,
-    in_outage: AtomicBool,
+/// A blob of chunks.
+pub struct ChunkedBlob {
+    /// What the blob's digest is said to be. With an unverified index, a fill checks that.
+    pub name: Digest,
+    pub index: Arc<Index>,
+    pub source: Arc<dyn ChunkSource>,
+    /// The whole blob, if it is on local disk already.
+    pub local: Option<File>,
+    /// A boot set, and where its pack is.
+    pub boot_set: Option<(BootSet, Arc<dyn ChunkSource>)>,
 }
 
-impl Shared {
-    pub fn new(options: Options, keys: impl Iterator<Item = Key>, closed: watch::Receiver<()>) -> Self {
-        let counters = Arc::<Counters>::default();
-        Self {
-            held: Held::new(&options.cache, keys, counters.clone()),
-            flights: Flights::new(&options.cache),
-            cache: options.cache,
-            counters,
-            read_timeout: options.read_timeout,
-            demand_slots: Arc::new(Semaphore::new(DEMAND_REQUESTS)),
-            readahead_slots: Arc::new(Semaphore::new(READAHEAD_REQUESTS)),
-            last_stall: Mutex::new(Instant::now()),
-            runtime: Handle::current(),
-            closed,
-            in_outage: AtomicBool::new(false),
-        }
-    }
-
-    /// Runs `task` until the disk is dropped.
-    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let mut closed = self.closed.clone();
-        self.runtime.spawn(async move {
-            tokio::select! {
-                _ = closed.changed() => {}
-                () = task => {}
-            }
-        });
-    }
-
-    /// Counts every failed request, and logs the first of an outage. Returns the cause.
-    pub fn note_failure(&self, error: &io::Error) -> Arc<str> {
-        let cause = describe(error);
-        self.counters.failed_requests.add(1);
-        if !self.in_outage.swap(true, Ordering::Relaxed) {
-            tracing::warn!("a fetch failed, and reads wait and retry for {:?}: {cause}", self.read_timeout);
-        }
-        cause.into()
-    }
-
-    pub fn note_success(&self) {
-        if self.in_outage.swap(false, Ordering::Relaxed) {
-            tracing::info!("fetches succeed again");
-        }
-    }
-}
-
+/// A blob as a part of an open disk. The files beside this one each add one job to it.
 pub struct Part {
     pub name: Digest,
     pub index: Arc<Index>,
-    pub origin: Arc<dyn Origin>,
-    pub boot_set: Option<(BootSet, Arc<dyn Origin>)>,
+    pub source: Arc<dyn ChunkSource>,
+    pub boot_set: Option<(BootSet, Arc<dyn ChunkSource>)>,
     pub copy: LocalCopy,
     pub shared: Arc<Shared>,
-    /// Whether the origin honours ranges, once its first answer has shown that.
+    /// Whether the source honours ranges, once its first answer has shown that.
     pub honours_ranges: OnceLock<bool>,
-    /// Held for the first request. It then keeps a whole blob that nobody asked for, until the download starts.
+    /// Locked during the first request. If that was answered with the whole blob, the answer waits here for the fill.
     pub first_response: tokio::sync::Mutex<Option<Response>>,
-    pub download: Mutex<Download>,
+    pub download: Mutex<WholeDownload>,
     /// For each chunk, its place in the order of first reads, from 1; 0 if it has not been read.
     first_read: Vec<AtomicU32>,
     chunks_read: AtomicU32,
@@ -109,15 +49,15 @@ pub struct Part {
     is_refuted: AtomicBool,
 }
 
-/// The download of a whole blob from an origin that ignores ranges.
+/// The download of a whole blob from a source that ignores ranges.
 #[derive(Default)]
-pub struct Download {
+pub struct WholeDownload {
     pub is_running: bool,
     pub failure: Option<Arc<str>>,
 }
 
 impl Part {
-    pub fn new(blob: Blob, shared: &Arc<Shared>) -> Arc<Self> {
+    pub fn new(blob: ChunkedBlob, shared: &Arc<Shared>) -> Arc<Self> {
         let mut in_boot_set = vec![false; blob.index.len()];
         for &number in blob.boot_set.iter().flat_map(|(set, _)| &set.chunks) {
             in_boot_set[number] = true;
@@ -134,7 +74,7 @@ impl Part {
             first_read: (0..blob.index.len()).map(|_| AtomicU32::new(0)).collect(),
             name: blob.name,
             index: blob.index,
-            origin: blob.origin,
+            source: blob.source,
             boot_set: blob.boot_set,
             shared: shared.clone(),
             honours_ranges: OnceLock::new(),
@@ -147,7 +87,7 @@ impl Part {
         })
     }
 
-    /// Notes a read of a chunk, and says whether it is news to the readahead.
+    /// Notes a read of a chunk, and says whether readahead should react: it is the first, and not in the boot set.
     pub fn note_read(&self, number: usize) -> bool {
         let order = &self.first_read[number];
         let is_first = order.load(Ordering::Relaxed) == 0;
@@ -157,7 +97,7 @@ impl Part {
         is_first && !self.in_boot_set[number]
     }
 
-    /// Reads that the boot set foresaw say nothing of what else is needed.
+    /// Whether the chunk has been read and is not in the boot set. Only such reads guide readahead.
     pub fn was_read_unforeseen(&self, number: usize) -> bool {
         self.first_read[number].load(Ordering::Relaxed) != 0 && !self.in_boot_set[number]
     }

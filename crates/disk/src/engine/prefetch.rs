@@ -1,14 +1,14 @@
-//! Fetches a boot set's pack.
+//! Writes a boot set's pack, and fetches one.
 
 use std::collections::{HashMap, VecDeque};
-use std::io;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::backoff::AFTER_FAILURE;
 use super::flights::{Need, Ticket};
 use super::part::Part;
-use crate::{BootSet, Origin};
+use crate::{BootSet, ChunkSource, Error};
 
 /// Held chunks in a pack are skipped with a new request only where that saves this much, and only so often.
 const WORTH_A_REQUEST: u64 = 256 << 10;
@@ -17,10 +17,22 @@ const MAX_REQUESTS: usize = 6;
 const ATTEMPTS: u32 = 3;
 
 impl Part {
+    pub async fn write_pack(self: &Arc<Self>, set: &BootSet, out: &mut (impl Write + Send)) -> Result<(), Error> {
+        for &number in &set.chunks {
+            // Fetched by a read, since that retries and also fetches the chunks that follow.
+            if !self.holds(&self.index.chunk(number)) {
+                self.read(self.index.chunk(number).plain.start, &mut [0]).await?;
+            }
+            let stored = self.clone().gather(number..number + 1).await?;
+            out.write_all(&stored.ok_or_else(|| io::Error::other("the server ignores Range"))?[0])?;
+        }
+        Ok(())
+    }
+
     pub fn prefetch_boot_set(self: &Arc<Self>) {
         let Some((set, pack)) = self.boot_set.clone() else { return };
-        // Claimed before this returns, so that no read comes first.
-        let mut tickets = self.claim(set.chunks.iter().copied(), Need::BootSet);
+        // Taken before this returns, so that no read fetches these chunks by itself first.
+        let mut tickets = self.take_tickets(set.chunks.iter().copied(), Need::BootSet);
         let part = self.clone();
         self.shared.spawn(async move {
             let mut backoff = AFTER_FAILURE.with_attempts(ATTEMPTS).start();
@@ -32,12 +44,12 @@ impl Part {
                 part.shared.note_failure(&error);
                 let Some(delay) = backoff.next_delay(None) else { return };
                 tokio::time::sleep(delay).await;
-                tickets = part.claim(set.chunks.iter().copied(), Need::BootSet);
+                tickets = part.take_tickets(set.chunks.iter().copied(), Need::BootSet);
             }
         });
     }
 
-    async fn fetch_pack(&self, set: &BootSet, pack: &dyn Origin, tickets: Vec<Ticket>) -> io::Result<()> {
+    async fn fetch_pack(&self, set: &BootSet, pack: &dyn ChunkSource, tickets: Vec<Ticket>) -> io::Result<()> {
         let mut end = 0;
         let place = |&number: &usize| {
             let (start, stored) = (end, self.index.chunk(number).stored);

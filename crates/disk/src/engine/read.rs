@@ -15,8 +15,8 @@ use crate::Error;
 use crate::chunk::in_memory;
 
 /// How long a read waits for a boot set, and for another process, before it fetches for itself.
-const BOOT_SET_PATIENCE: Duration = Duration::from_millis(500);
-const PROCESS_PATIENCE: Duration = Duration::from_secs(5);
+const BOOT_SET_TIMEOUT: Duration = Duration::from_millis(500);
+const OTHER_PROCESS_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The part of a read that lies in one chunk.
 struct Share<'a> {
@@ -43,7 +43,7 @@ impl Part {
         let ahead = readahead::after_hit(&self.index, read, |number| self.was_read_unforeseen(number));
         let is_missing = |&number: &usize| !self.holds(&self.index.chunk(number)) && self.arrival(number).is_none();
         if ahead.clone().filter(is_missing).count() * 2 > ahead.len() {
-            self.launch(Vec::new(), self.claim(ahead, Need::Guess));
+            self.launch(Vec::new(), self.take_tickets(ahead, Need::Guess));
         }
     }
 
@@ -69,7 +69,7 @@ impl Part {
             }
             *self.shared.last_stall.lock().unwrap() = Instant::now().into_std();
             let failure = if self.ignores_ranges() {
-                // The chunk may lie far down the blob, and a download that moves is no outage.
+                // The chunk may lie far into the blob, so the timeout starts again whenever the download advances.
                 let length = self.copy.refresh();
                 if std::mem::replace(&mut copied, length) < length {
                     deadline = Instant::now() + timeout;
@@ -78,9 +78,10 @@ impl Part {
                 pause(&mut looks, deadline).await;
                 failure
             } else {
-                let tickets = self.claim(missing.iter().map(|share| share.number), need(started.elapsed(), timeout));
+                let tickets =
+                    self.take_tickets(missing.iter().map(|share| share.number), need(started.elapsed(), timeout));
                 let guesses = match around.take() {
-                    Some(around) if !tickets.is_empty() => self.claim(around, Need::Guess),
+                    Some(around) if !tickets.is_empty() => self.take_tickets(around, Need::Guess),
                     Some(_) => {
                         self.keep_ahead(&numbers);
                         Vec::new()
@@ -110,7 +111,7 @@ impl Part {
         if arrivals.iter().all(Option::is_none) {
             pause(looks, deadline).await;
         }
-        let until = deadline.min(Instant::now() + BOOT_SET_PATIENCE);
+        let until = deadline.min(Instant::now() + BOOT_SET_TIMEOUT);
         let mut failure = None;
         for (share, mut arrival) in std::mem::take(missing).into_iter().zip(arrivals) {
             let outcome = async { arrival.as_mut()?.wait_for(Option::is_some).await.ok()?.clone() };
@@ -143,9 +144,9 @@ impl Part {
 }
 
 fn need(waited: Duration, timeout: Duration) -> Need {
-    if waited >= PROCESS_PATIENCE.min(timeout / 2) {
+    if waited >= OTHER_PROCESS_TIMEOUT.min(timeout / 2) {
         Need::Insist
-    } else if waited >= BOOT_SET_PATIENCE {
+    } else if waited >= BOOT_SET_TIMEOUT {
         Need::Overtake
     } else {
         Need::Read

@@ -34,13 +34,13 @@ const SEND_BUFFER: usize = 2 << 20;
 type Connections = Arc<Mutex<Vec<Weak<UnixStream>>>>;
 
 /// Serves until it is dropped.
-pub struct Server {
+pub struct Export {
     path: PathBuf,
     acceptor: JoinHandle<()>,
     connections: Connections,
 }
 
-impl Server {
+impl Export {
     /// Listens at `path`, on a socket that only this user can open.
     pub fn start(disk: &Disk, path: &Path) -> Result<Self, Error> {
         let _runtime = disk.runtime().enter();
@@ -51,7 +51,7 @@ impl Server {
     }
 }
 
-impl Drop for Server {
+impl Drop for Export {
     fn drop(&mut self) {
         self.acceptor.abort();
         let _ = fs::remove_file(&self.path);

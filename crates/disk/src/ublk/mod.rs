@@ -20,13 +20,13 @@ use crate::{Disk, Error};
 const SETTLE: Duration = Duration::from_secs(60);
 
 /// Serves until it is dropped.
-pub struct Server {
+pub struct Device {
     control: Control,
     id: u32,
     queue: Option<Queue>,
 }
 
-impl Server {
+impl Device {
     /// Adds a device, or takes over the one that a dead server left under the same `name`.
     pub fn start(disk: &Disk, name: &str) -> Result<Self, Error> {
         let explain = |error| io::Error::other(format!("{error}; ublk needs root, and `modprobe ublk_drv`"));
@@ -60,7 +60,7 @@ impl Server {
     }
 }
 
-impl Drop for Server {
+impl Drop for Device {
     fn drop(&mut self) {
         if self.control.stop(self.id).is_ok()
             && let Some(queue) = self.queue.take()

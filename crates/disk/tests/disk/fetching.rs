@@ -4,7 +4,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-use subfloor_disk::{Blob, BootSet, Disk, Extent, Index};
+use subfloor_disk::{BootSet, ChunkedBlob, Disk, Extent, Index};
 
 use crate::world::{CHUNK, MIB, Mood, Server, World, file_of, noise, refusal};
 
@@ -130,7 +130,7 @@ async fn profiled(world: &World) -> (Disk, Arc<Server>) {
     world.cache().prune(&[], false).unwrap();
     world.server.served.lock().unwrap().clear();
     let pack = Server::of(pack);
-    (world.open_with(Blob { boot_set: Some((set, pack.clone())), ..world.blob() }), pack)
+    (world.open_with(ChunkedBlob { boot_set: Some((set, pack.clone())), ..world.blob() }), pack)
 }
 
 #[tokio::test]

@@ -53,9 +53,9 @@ fn nbdcopy_gets_the_exact_bytes_from_a_private_socket() {
     let (_runtime, disk) = open(&world);
     let (socket, copy) = (world.directory.path().join("nbd"), world.directory.path().join("copy"));
     drop(std::os::unix::net::UnixListener::bind(&socket).unwrap());
-    let server = nbd::Server::start(&disk, &socket).unwrap();
+    let server = nbd::Export::start(&disk, &socket).unwrap();
     assert_eq!(socket.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    assert!(nbd::Server::start(&disk, &socket).is_err());
+    assert!(nbd::Export::start(&disk, &socket).is_err());
     let uri = format!("nbd+unix:///?socket={}", socket.display());
     for options in [["--connections=4", "--threads=4"], ["--connections=1", "--request-size=8388608"]] {
         run(tool("nbdcopy").args(options).arg(&uri).arg(&copy));
@@ -66,7 +66,7 @@ fn nbdcopy_gets_the_exact_bytes_from_a_private_socket() {
         ["newstyle-fixed", "is_read_only: true", "can_multi_conn: true"].iter().all(|it| info.contains(it)),
         "{info}"
     );
-    assert!(nbd::Server::start(&disk, &copy).is_err() && copy.exists());
+    assert!(nbd::Export::start(&disk, &copy).is_err() && copy.exists());
     drop(server);
     assert!(!socket.exists());
 }
@@ -78,7 +78,7 @@ fn nbd_answers_out_of_order_and_refuses_what_is_wrong() {
     runtime.block_on(world.check(&disk, 0..10));
     world.server.set(Mood::Down);
     let socket = world.directory.path().join("nbd");
-    let _server = nbd::Server::start(&disk, &socket).unwrap();
+    let _server = nbd::Export::start(&disk, &socket).unwrap();
     let mut random = fastrand::Rng::with_seed(1);
     for greeting in [&b""[..], b"\0\0\0\x03IHAVEOPT\0\0\0\x07\0\0\0\x08"].repeat(20) {
         let rubbish: Vec<u8> = (0..40).map(|_| random.u8(..)).collect();
@@ -107,13 +107,13 @@ fn the_fuse_file_has_the_exact_bytes_or_fails() {
     let world = World { read_timeout: Duration::from_secs(2), ..World::new(5 * MIB + 123) };
     let (_runtime, disk) = open(&world);
     let path = world.directory.path().join("disk, one");
-    let server = fuse::Server::start(&disk, &path).unwrap();
+    let server = fuse::Mount::start(&disk, &path).unwrap();
     world.server.set(Mood::Down);
     assert_eq!(File::open(&path).unwrap().read_at(&mut [0; 9], 9).unwrap_err().raw_os_error(), Some(5));
     world.server.set(Mood::Good);
     assert!(fs::read(&path).unwrap() == world.plain);
     assert!(File::options().write(true).open(&path).is_err());
-    assert!(fuse::Server::start(&disk, &path).is_err());
+    assert!(fuse::Mount::start(&disk, &path).is_err());
     drop(server);
     assert!(!path.exists());
 }

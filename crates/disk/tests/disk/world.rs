@@ -1,4 +1,4 @@
-//! A chunked blob behind an origin that can misbehave.
+//! A chunked blob behind a source that can misbehave.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use oci::Digest;
-use subfloor_disk::{Blob, Body, Cache, Disk, Extent, Index, Options, Origin, write_chunked};
+use subfloor_disk::{Body, Cache, ChunkSource, ChunkedBlob, Disk, Extent, Index, Options, write_chunked};
 use tempfile::TempDir;
 
 pub const CHUNK: usize = 64 << 10;
@@ -71,7 +71,7 @@ impl Server {
 }
 
 #[async_trait::async_trait]
-impl Origin for Server {
+impl ChunkSource for Server {
     async fn open(&self, range: Range<u64>) -> io::Result<Body> {
         tokio::time::sleep(Duration::from_millis(1)).await;
         let (mood, size) = (*self.mood.lock().unwrap(), self.bytes.lock().unwrap().len() as u64);
@@ -126,9 +126,9 @@ impl World {
         self.cache().prune(&[], true).unwrap()
     }
 
-    pub fn blob(&self) -> Blob {
+    pub fn blob(&self) -> ChunkedBlob {
         let (name, index) = (self.name.clone(), self.index.clone());
-        Blob { name, index, origin: self.server.clone(), local: None, boot_set: None }
+        ChunkedBlob { name, index, source: self.server.clone(), local: None, boot_set: None }
     }
 
     pub fn options(&self) -> Options {
@@ -140,7 +140,7 @@ impl World {
         self.open_with(self.blob())
     }
 
-    pub fn open_with(&self, blob: Blob) -> Disk {
+    pub fn open_with(&self, blob: ChunkedBlob) -> Disk {
         Disk::open(self.index.size(), vec![Extent::Blob { offset: 0, blob }], self.options()).unwrap()
     }
 

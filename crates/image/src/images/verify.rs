@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use anyhow::{Result, anyhow};
 use oci::{Digest, Document};
 use serde::Serialize;
-use store::{Blob, PinKind};
+use store::{PinKind, StoredBlob};
 
 use super::parallel::in_parallel;
 use super::{Content, role_of};
@@ -123,7 +123,7 @@ impl Images {
         }
     }
 
-    fn damaged(&self, blobs: &[Blob]) -> Result<BTreeMap<Digest, String>> {
+    fn damaged(&self, blobs: &[StoredBlob]) -> Result<BTreeMap<Digest, String>> {
         let bar = self.progress.bytes("verifying", Some(blobs.iter().map(|blob| blob.size).sum()));
         let damaged = Mutex::new(BTreeMap::new());
         let threads = std::thread::available_parallelism().map_or(1, usize::from);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use disk::{Body, Origin};
+use disk::{Body, ChunkSource};
 use futures::{StreamExt, stream};
 use oci::{Digest, Reference};
 use remote::{BlobStream, Failover, Ranged};
@@ -19,7 +19,7 @@ struct RegistryBlob {
 }
 
 impl Images {
-    pub(crate) fn registry_blob(&self, repositories: &[Reference], digest: &Digest) -> Arc<dyn Origin> {
+    pub(crate) fn registry_blob(&self, repositories: &[Reference], digest: &Digest) -> Arc<dyn ChunkSource> {
         let repositories = repositories.iter().map(|name| self.client().repository(name));
         let repositories = Failover::new(repositories, self.lazy_read_timeout());
         Arc::new(RegistryBlob { repositories, digest: digest.clone() })
@@ -27,7 +27,7 @@ impl Images {
 }
 
 #[async_trait]
-impl Origin for RegistryBlob {
+impl ChunkSource for RegistryBlob {
     async fn open(&self, range: Range<u64>) -> io::Result<Body> {
         let Some(repositories) = &self.repositories else {
             return Err(io::Error::new(io::ErrorKind::NotFound, "the image has no registry to fetch from"));

@@ -76,7 +76,7 @@ fn open_extents(images: &Images, chunked: &ChunkedDisk) -> Result<Vec<disk::Exte
     Ok(placed.map(|(extent, blob)| disk::Extent::Blob { offset: extent.offset, blob }).collect())
 }
 
-fn open_blob(images: &Images, extent: &Extent, origins: &mut Origins) -> Result<disk::Blob> {
+fn open_blob(images: &Images, extent: &Extent, origins: &mut Origins) -> Result<disk::ChunkedBlob> {
     let index = Arc::new(load_index(images, &extent.index)?);
     let mut boot_set = None;
     if let Some(set) = &extent.boot_set {
@@ -86,8 +86,8 @@ fn open_blob(images: &Images, extent: &Extent, origins: &mut Origins) -> Result<
             Err(error) => tracing::warn!("starting without the boot set: {error}"),
         }
     }
-    let (origin, local) = (origins.open(&extent.origin)?, images.store.open_blob(&extent.blob).ok());
-    Ok(disk::Blob { name: extent.blob.clone(), index, origin, local, boot_set })
+    let (source, local) = (origins.open(&extent.origin)?, images.store.open_blob(&extent.blob).ok());
+    Ok(disk::ChunkedBlob { name: extent.blob.clone(), index, source, local, boot_set })
 }
 
 /// Opens the places of one disk. Its layers are all in one pool, and share the connections to it.
@@ -99,7 +99,7 @@ struct Origins<'a> {
 }
 
 impl Origins<'_> {
-    fn open(&mut self, place: &Place) -> Result<Arc<dyn disk::Origin>> {
+    fn open(&mut self, place: &Place) -> Result<Arc<dyn disk::ChunkSource>> {
         match place {
             Place::Registry { repositories, blob } => {
                 let repositories = repositories.iter().map(|name| name.parse::<Reference>());

@@ -100,7 +100,13 @@ impl Host {
             let origin = |key: &str| self.pool.origin(key).unwrap();
             let boot_set =
                 layer.boot_set.map(|(set, pack)| (disk::BootSet::parse(&set, &index).unwrap(), origin(&pack)));
-            disk::Blob { name: layer.name, index: index.into(), origin: origin(&layer.key), local: None, boot_set }
+            disk::ChunkedBlob {
+                name: layer.name,
+                index: index.into(),
+                origin: origin(&layer.key),
+                local: None,
+                boot_set,
+            }
         });
         let (size, extents) = subfloor_pool::PartitionTable::around(blobs.collect());
         let partitions = extents.iter().filter_map(|extent| match extent {

@@ -49,11 +49,11 @@ impl Front {
 
     pub fn listen(&self, disk: &Disk) -> Result<Listening> {
         let (path, server): (_, Box<dyn Send>) = match self {
-            Self::Nbd(path) => (path.clone(), Box::new(disk::nbd::Server::start(disk, path)?)),
+            Self::Nbd(path) => (path.clone(), Box::new(disk::nbd::Export::start(disk, path)?)),
             #[cfg(target_os = "linux")]
-            Self::Fuse(path) => (path.clone(), Box::new(disk::fuse::Server::start(disk, path)?)),
+            Self::Fuse(path) => (path.clone(), Box::new(disk::fuse::Mount::start(disk, path)?)),
             #[cfg(target_os = "linux")]
-            Self::Ublk(name) => disk::ublk::Server::start(disk, name).map(|ublk| (ublk.path(), Box::new(ublk) as _))?,
+            Self::Ublk(name) => disk::ublk::Device::start(disk, name).map(|ublk| (ublk.path(), Box::new(ublk) as _))?,
             #[cfg(not(target_os = "linux"))]
             _ => anyhow::bail!("only Linux has {}; use --nbd", self.name()),
         };

@@ -1,4 +1,4 @@
-//! Lets one process fetch a chunk while the others wait for it. The kernel drops the claims of a process that dies.
+//! Lets one process fetch a chunk while the others wait for it. The kernel drops the locks of a process that dies.
 
 use std::fs::File;
 use std::io;
@@ -7,10 +7,10 @@ use std::os::fd::AsRawFd;
 use super::Cache;
 use crate::chunk::Key;
 
-/// Without its file every claim succeeds, which costs only bytes.
-pub(crate) struct Claims(Option<File>);
+/// Without its file every lock is granted, and at worst a chunk is fetched twice.
+pub(crate) struct FetchLocks(Option<File>);
 
-impl Claims {
+impl FetchLocks {
     pub fn open(cache: &Cache) -> Self {
         let open = || File::options().append(true).create(true).open(cache.root.join("claims"));
         Self(cache.create().and_then(|()| open()).ok())

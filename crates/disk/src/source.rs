@@ -15,7 +15,7 @@ use crate::stats::Counters;
 
 /// One blob in a registry or a bucket.
 #[async_trait]
-pub trait Origin: Send + Sync {
+pub trait ChunkSource: Send + Sync {
     /// Starts to fetch `range`. The caller times out, retries and verifies.
     async fn open(&self, range: Range<u64>) -> io::Result<Body>;
 }
@@ -41,13 +41,13 @@ pub(crate) struct Response {
 impl Response {
     /// A server that says nothing for `silence` has failed.
     pub async fn open(
-        origin: &dyn Origin,
+        source: &dyn ChunkSource,
         range: Range<u64>,
         silence: Duration,
         counters: &Arc<Counters>,
     ) -> io::Result<Self> {
         counters.requests.add(1);
-        let (stream, position, is_whole) = match within(silence, origin.open(range.clone())).await?? {
+        let (stream, position, is_whole) = match within(silence, source.open(range.clone())).await?? {
             Body::Range(stream) => (stream, range.start, false),
             Body::Whole(stream) => (stream, 0, true),
         };
