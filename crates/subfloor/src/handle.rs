@@ -1,8 +1,7 @@
 use std::fmt;
-use std::path::Path;
-use std::process::Command;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use image::images::{PullOptions, Want};
 use image::{Images, LazyOptions, Progress, Settings};
 
@@ -15,6 +14,8 @@ use crate::Error;
 #[derive(Clone)]
 pub struct Subfloor {
     pub(crate) images: Images,
+    /// The `subfloor` binary, if it is not the one on `PATH`.
+    pub(crate) program: Option<PathBuf>,
 }
 
 impl Subfloor {
@@ -27,7 +28,7 @@ impl Subfloor {
     pub(crate) fn new(settings: &Settings, progress: Progress) -> Result<Self> {
         let images = Images::open(settings, progress)?;
         images.config_warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(Self { images })
+        Ok(Self { images, program: None })
     }
 
     /// Pulls an image from a registry, ready to boot, and gives its digest.
@@ -37,18 +38,6 @@ impl Subfloor {
     pub fn pull(&self, reference: &str) -> Result<String, Error> {
         let options = PullOptions { tag: None, platform: None, want: Want::Boot, lazy: LazyOptions::default() };
         self.images.pull_with(reference, &options).map(|pulled| pulled.digest.to_string()).map_err(Error)
-    }
-
-    /// This program once more, with the same store and config.
-    pub(crate) fn own_command(&self) -> Result<Command> {
-        let program = std::env::current_exe().context("cannot find this program")?;
-        // An upgrade may have replaced it since it started.
-        let mut command = Command::new(if program.exists() { &program } else { Path::new("/proc/self/exe") });
-        command.arg("--store").arg(self.store.root());
-        if let Some(config) = &self.images.settings().config_file {
-            command.arg("--config").arg(config);
-        }
-        Ok(command)
     }
 }
 

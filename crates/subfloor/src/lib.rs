@@ -6,15 +6,22 @@
 //! # Ok::<(), subfloor::Error>(())
 //! ```
 
-mod broker;
 /// The `subfloor` binary. It is no part of the library's API.
 #[doc(hidden)]
 pub mod cli;
+mod disk;
 mod error;
+mod guests;
 mod handle;
-mod lazy;
-mod machine;
 
 pub use error::Error;
 pub use handle::Subfloor;
-pub use lazy::Disk;
+pub use sandbox::{
+    Command, CommandHandle, CreateOptions, Credentials, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo,
+    Source, Started, Status, Stopped, VmOptions,
+};
+pub use vm::vmm::Vmm;
+pub use vm::{Network, PortForward, StaticIp};
+
+pub use self::disk::Disk;
+pub use self::guests::Instance;

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use files::{At, FileError};
 use store::Store;
 
-/// Where this crate keeps what Shed's layout has no place for.
+/// Where guests keep what Shed's layout has no place for.
 #[derive(Clone, Copy)]
-pub(crate) enum Area {
+pub enum Area {
     /// A directory for each running VMM.
     Running,
     /// The console logs of failed boots.

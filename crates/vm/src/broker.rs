@@ -1,4 +1,4 @@
-//! Which of the host's credentials a guest may use, and the way that its requests take.
+//! The way that a guest's requests for credentials take.
 
 use std::sync::Arc;
 
@@ -6,33 +6,9 @@ pub use guest::broker::{Answer, Ask, MAX_SSH_MESSAGE, Service};
 use guest::mux::Stream;
 pub use guest::wire::Bytes;
 use guest::wire::Wire;
-use serde::{Deserialize, Serialize};
 
 /// Decides each request of one guest.
 pub type Broker = Arc<dyn Fn(Ask) -> Answer + Send + Sync>;
-
-/// Stored with an instance. It names credentials and holds none.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Forward {
-    pub ssh: bool,
-    pub registries: Vec<String>,
-    pub aws_command: Option<String>,
-}
-
-impl Forward {
-    pub fn offers(&self, service: Service) -> bool {
-        match service {
-            Service::Ssh => self.ssh,
-            Service::Docker => !self.registries.is_empty(),
-            Service::Aws => self.aws_command.is_some(),
-        }
-    }
-
-    pub(crate) fn services(&self) -> Vec<Service> {
-        Service::ALL.into_iter().filter(|service| self.offers(*service)).collect()
-    }
-}
 
 /// Answers the streams that a guest opens. A few threads take turns, so that it cannot make the host start more.
 pub(crate) fn serve(streams: &crossbeam_channel::Receiver<Stream>, broker: &Broker) {

@@ -1,4 +1,4 @@
-//! Kernels, instances, snapshots and VMMs.
+//! Kernels, the three VMMs behind one control handle, and the host's side of the agent.
 //!
 //! Internal to Subfloor: this API may change in any release.
 
@@ -6,24 +6,21 @@ pub mod agent;
 mod area;
 pub mod broker;
 mod console;
-pub mod instance;
+mod control;
 pub mod kernel;
-pub mod leftovers;
-mod process;
+mod log;
+mod network;
+pub mod process;
 mod running;
-pub mod snapshot;
-mod socket;
+pub mod socket;
 mod spec;
-pub mod upper;
-mod usage;
 pub mod vmm;
-mod workdir;
+mod vmm_process;
+pub mod workdir;
 
-pub use console::Log;
-pub use files::FileError;
+pub use area::Area;
 pub use guest::boot::Init;
-pub use process::end_with_parent;
+pub use log::Log;
+pub use network::{Network, PortForward, StaticIp};
 pub use running::{Ending, Error, Vm};
-pub use spec::{Lower, Machine, Media, Network, PortForward, Spec, StaticIp, new_machine_id};
-pub use usage::Usage;
-pub use workdir::WorkDir;
+pub use spec::{Access, Disk, Identity, Machine, Spec, Transport, random_id};

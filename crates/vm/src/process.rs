@@ -1,4 +1,4 @@
-//! Ties child processes to us, or frees them from us. The only `unsafe` of this crate besides the cycle counter.
+//! Child processes: tied to us or freed from us, found, and looked at.
 #![allow(unsafe_code)]
 
 use std::fs::{self, File};
@@ -40,7 +40,7 @@ pub(crate) fn inherit(command: &mut Command, file: &File) {
 }
 
 /// Gives `command` a session of its own and none of the descriptors that our caller left open, which it may wait on.
-pub(crate) fn detach(command: &mut Command) {
+pub fn detach(command: &mut Command) {
     let open = fs::read_dir("/dev/fd").into_iter().flatten().flatten();
     let fds: Vec<i32> = open.filter_map(|fd| fd.file_name().to_str()?.parse().ok()).filter(|fd| *fd > 2).collect();
     // SAFETY: the closure only makes system calls, which touch no memory.
@@ -54,11 +54,14 @@ pub(crate) fn detach(command: &mut Command) {
     };
 }
 
-/// The absolute path of a program on `PATH`.
-pub(crate) fn find(program: &str) -> Option<PathBuf> {
+/// The absolute path of a program. A bare name is looked for on `PATH`.
+pub fn find(program: &Path) -> Option<PathBuf> {
     let is_program =
         |path: &PathBuf| fs::metadata(path).is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0);
-    let found = env::split_paths(&env::var_os("PATH")?).map(|directory| directory.join(program)).find(is_program)?;
+    let found = match program.components().count() {
+        1 => env::split_paths(&env::var_os("PATH")?).map(|directory| directory.join(program)).find(is_program)?,
+        _ => Some(program.to_owned()).filter(is_program)?,
+    };
     std::path::absolute(found).ok()
 }
 
@@ -67,7 +70,7 @@ fn to_pid(pid: u32) -> Option<Pid> {
 }
 
 /// Whether the process has `path` open, which tells it from a later one with the same ID. `None` without /proc.
-pub(crate) fn has_open(pid: u32, path: &Path) -> Option<bool> {
+pub fn has_open(pid: u32, path: &Path) -> Option<bool> {
     let fds = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
     let mut open = fds.filter(|fd| files::is_same(fs::metadata(fd.path()), fs::metadata(path)));
     cfg!(target_os = "linux").then(|| open.next().is_some())
@@ -82,11 +85,11 @@ pub(crate) fn processor_time(pid: u32) -> Duration {
     user_and_system.filter_map(|ticks| ticks.parse::<u32>().ok()).map(|ticks| TICK * ticks).sum()
 }
 
-pub(crate) fn exists(pid: u32) -> bool {
+pub fn exists(pid: u32) -> bool {
     to_pid(pid).is_some_and(|pid| rustix::process::test_kill_process(pid).is_ok())
 }
 
-pub(crate) fn kill(pid: u32) {
+pub fn kill(pid: u32) {
     if let Some(pid) = to_pid(pid) {
         let _ = rustix::process::kill_process(pid, Signal::KILL);
     }

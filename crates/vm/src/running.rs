@@ -4,26 +4,34 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant, SystemTime};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use files::{At, FileError};
-use guest::boot::{self, Code, Configuration, Failure};
+use guest::boot::{self, Code};
 use guest::protocol::GREETING;
-use guest::wire::Bytes;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use store::Store;
 
-use crate::agent::{self, Link};
+use crate::agent::{self, Agent, Link};
 use crate::broker::Broker;
-use crate::console::{Console, Log, Seen};
+use crate::console::{LastWords, Seen, Signs};
+use crate::control::{Cause, Control};
+use crate::log::Log;
+use crate::spec::{Identity, Spec};
 use crate::vmm::{self, Launcher, names};
-use crate::{Lower, Spec, WorkDir, kernel, process};
+use crate::vmm_process::VmmProcess;
+use crate::{kernel, process, socket};
 
 /// Far beyond any boot that is going to work, on a busy host and with a lower that is still on its way.
-const BOOT_LIMIT: Duration = Duration::from_secs(300);
-const GLANCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
+const BOOT_TIMEOUT: Duration = Duration::from_secs(300);
+/// How long an agent has to show that the console's report of its guest's end is false.
+const PING_TIMEOUT: Duration = Duration::from_secs(30);
+/// The same before the agent has connected, when no command has run and there is little to lose.
+const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
+/// The agent's channel may close a moment before the console says why, and the console before the VMM exits.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -44,13 +52,11 @@ pub enum Error {
     #[error(
         "the guest's agent did not answer within {} s; its kernel needs virtio_console for QEMU, and \
          vmw_vsock_virtio_transport for the other VMMs",
-        BOOT_LIMIT.as_secs()
+        BOOT_TIMEOUT.as_secs()
     )]
     Silent,
     #[error("what answers in the guest is not Subfloor's agent")]
     Impostor,
-    #[error("interrupted by signal {0}")]
-    Interrupted(u8),
 }
 
 /// What a code means, and its cure.
@@ -86,111 +92,79 @@ pub enum Ending {
     Restarted,
 }
 
-/// A VMM's process and its output. Dropping it kills the process.
-pub(crate) struct Process {
-    child: Child,
-    pub console: Console,
-}
-
-impl Process {
-    pub fn spawn(mut command: Command, log: Option<Log>) -> Result<Self, FileError> {
-        let program = PathBuf::from(command.get_program());
-        let (output, stdout) = io::pipe().at("run", &program)?;
-        let stderr = stdout.try_clone().at("run", &program)?;
-        process::end_with_parent(&mut command).stdin(Stdio::null()).stdout(stdout).stderr(stderr);
-        Ok(Self { child: command.spawn().at("run", &program)?, console: Console::watch(output, log) })
-    }
-
-    pub fn pid(&self) -> u32 {
-        self.child.id()
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-        // Until its last words are in the log.
-        self.console.wait(Duration::from_secs(1), |_| false);
-    }
-}
-
 /// A running guest. It ends when this is dropped, and on Linux when the thread that started it does.
 pub struct Vm {
-    process: Process,
+    process: VmmProcess,
+    control: Box<dyn Control>,
     listener: UnixListener,
-    directory: WorkDir,
-    configuration: Configuration,
+    directory: PathBuf,
 }
 
 impl Vm {
-    /// `lock` stays open in the VMM, so that it is held for as long as the upper is in use, whatever becomes of us.
+    /// `directory` is private, and for one VMM at a time. `locks` stay open in the VMM, so that they are held for as
+    /// long as its disks are in use, whatever becomes of us.
     pub fn start(
         store: &Store,
         launcher: &Launcher,
         spec: &Spec,
+        directory: &Path,
         log: &Log,
-        lock: Option<&File>,
+        locks: &[&File],
     ) -> Result<Self, Error> {
-        let directory = WorkDir::new(store)?;
-        let at = |name: &str| directory.path().join(name);
-        // The VMM is given only these fixed names, so no character in a path can pass for one of its options.
-        let (Lower::File(lower) | Lower::Nbd(lower)) = &spec.media.lower;
-        let kernel = launcher.kernel(store, &spec.media.kernel)?;
-        for (name, target) in [(names::KERNEL, &kernel), (names::UPPER, &spec.upper), (names::LOWER, lower)] {
+        let at = |name: &str| directory.join(name);
+        files::remove_all(directory)?;
+        fs::create_dir(directory).at("create", directory)?;
+        // The VMM is given only fixed names, so no character in a path can pass for one of its options.
+        let kernel = launcher.kernel(store, &spec.kernel)?;
+        let disks = spec.disks.iter().enumerate().map(|(index, disk)| (names::disk(index), &disk.path));
+        for (name, target) in disks.chain([(names::KERNEL.to_owned(), &kernel)]) {
             let target = std::path::absolute(target).at("open", target)?;
-            std::os::unix::fs::symlink(target, at(name)).at("create", &at(name))?;
+            std::os::unix::fs::symlink(target, at(&name)).at("create", &at(&name))?;
         }
-        let stored = kernel::read_bounded(&spec.media.initramfs).at("read", &spec.media.initramfs)?;
+        let stored = kernel::read_bounded(&spec.initramfs).at("read", &spec.initramfs)?;
         let initramfs = kernel::with_agent(stored, launcher.channel());
         fs::write(at(names::INITRAMFS), initramfs).at("write", &at(names::INITRAMFS))?;
-        let socket = at(&names::agent());
-        let listener =
-            crate::socket::with_short_path(&socket, |path| UnixListener::bind(path)).at("listen on", &socket)?;
+        let listener = socket::listen(&at(&names::agent()))?;
 
-        let mut command = launcher.command(spec, &command_line(spec), directory.path())?;
-        if let Some(lock) = lock {
-            process::inherit(&mut command, lock);
-        }
+        let control = launcher.control(directory)?;
+        let mut command = launcher.command(spec, &command_line(spec), directory)?;
+        locks.iter().for_each(|lock| process::inherit(&mut command, lock));
         log.note(format_args!("starting {launcher}"));
         tracing::debug!("running {command:?}");
-        Ok(Self {
-            process: Process::spawn(command, Some(log.clone()))?,
-            listener,
-            directory,
-            configuration: configuration(launcher, spec),
-        })
+        let process = VmmProcess::spawn(command, Some(log.clone()))?;
+        Ok(Self { process, control, listener, directory: directory.to_owned() })
     }
 
     pub fn pid(&self) -> u32 {
         self.process.pid()
     }
 
-    /// Waits until the guest takes requests. `interruption` is asked now and then for a signal that ends the wait.
-    pub fn connect(&self, broker: &Broker, interruption: impl Fn() -> Option<u8>) -> Result<Link, Error> {
+    /// A power cut, from any thread.
+    pub fn kill(&self) {
+        self.process.kill();
+    }
+
+    /// Returns once no CPU of the guest runs.
+    pub fn pause(&self) -> io::Result<()> {
+        self.control.pause()
+    }
+
+    pub fn resume(&self) -> io::Result<()> {
+        self.control.resume()
+    }
+
+    /// Waits for the agent. Its guest runs nothing of the image until [`Self::configure`].
+    pub fn connect(&self, broker: &Broker) -> Result<Link, Error> {
         let start = Instant::now();
-        let wait_for = |source: &dyn AsFd| loop {
-            let mut fds = [PollFd::from_borrowed_fd(source.as_fd(), PollFlags::IN)];
-            if rustix::event::poll(&mut fds, Some(&GLANCE)).is_ok_and(|ready| ready > 0) {
-                return Ok(());
-            }
-            let seen = self.process.console.wait(Duration::ZERO, |_| true);
-            match interruption() {
-                Some(signal) => return Err(Error::Interrupted(signal)),
-                None if seen.code.is_some() || seen.ending.is_some() || seen.closed => return Err(boot_failure(seen)),
-                None if start.elapsed() > BOOT_LIMIT => return Err(Error::Silent),
-                None => {}
-            }
-        };
-        let socket = self.directory.path().join(names::agent());
-        wait_for(&self.listener)?;
-        let mut channel: UnixStream = self.listener.accept().at("listen on", &socket)?.0;
+        let path = self.directory.join(names::agent());
+        self.await_input(&self.listener, start)?;
+        let mut channel: UnixStream = self.listener.accept().at("listen on", &path)?.0;
         let mut greeting = [0; GREETING.len()];
         let mut missing = &mut greeting[..];
         while !missing.is_empty() {
-            wait_for(&channel)?;
+            self.await_input(&channel, start)?;
             match channel.read(missing) {
-                Ok(0) | Err(_) => return Err(boot_failure(self.settle())),
+                Ok(0) | Err(_) => return Err(self.boot_failure(Signs::default())),
                 Ok(size) => missing = &mut missing[size..],
             }
         }
@@ -198,69 +172,103 @@ impl Vm {
             return Err(Error::Impostor);
         }
         // The VMM has read it, and an instance should cost only its own writes.
-        files::remove_all(&self.directory.path().join(names::INITRAMFS))?;
-        let link = Link::new(channel, broker).at("use", &socket)?;
-        let agent = link.agent()?;
-        wait_for(&agent.start_configuring(Configuration { clock: SystemTime::now(), ..self.configuration.clone() })?)?;
-        match agent.reply() {
-            Ok(()) => Ok(link),
-            Err(agent::Error::Boot(Failure { code, detail })) => Err(Error::Init { code, detail }),
-            Err(agent::Error::Lost) => Err(boot_failure(self.settle())),
-            Err(error) => Err(error.into()),
+        files::remove_file(&self.directory.join(names::INITRAMFS))?;
+        Ok(Link::new(channel, broker).at("use", &path)?)
+    }
+
+    fn await_input(&self, source: &impl AsFd, boot_start: Instant) -> Result<(), Error> {
+        let interval = Timespec::try_from(POLL_INTERVAL).expect("it is short");
+        let mut first_sign = None;
+        while !rustix::event::poll(&mut [PollFd::new(source, PollFlags::IN)], Some(&interval)).is_ok_and(|n| n > 0) {
+            let seen = self.process.console.wait(Duration::ZERO, |_| true);
+            let is_given_up =
+                seen.signs.any() && first_sign.get_or_insert_with(Instant::now).elapsed() > GREETING_TIMEOUT;
+            if seen.closed || is_given_up {
+                return Err(self.boot_failure(Signs::default()));
+            } else if boot_start.elapsed() > BOOT_TIMEOUT {
+                return Err(Error::Silent);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the guest its identity, and returns once it takes commands.
+    pub fn configure(&self, link: &Link, configuration: boot::Configuration) -> Result<(), Error> {
+        let (sender, answer) = crossbeam_channel::bounded(1);
+        let agent = link.agent()?.with_timeout(BOOT_TIMEOUT)?;
+        std::thread::spawn(move || sender.send(agent.configure(configuration)));
+        loop {
+            match answer.recv_timeout(POLL_INTERVAL) {
+                Ok(Err(agent::Error::Boot(boot::Failure { code, detail }))) => {
+                    // The log should have the same line.
+                    self.process.console.wait(SETTLE_TIMEOUT, |seen| seen.signs.code.is_some());
+                    return Err(Error::Init { code, detail });
+                }
+                Ok(Err(agent::Error::Lost)) => return Err(self.boot_failure(Signs::default())),
+                Ok(answer) => return Ok(answer?),
+                Err(_) => {
+                    self.end_within(Duration::ZERO, link).map_or(Ok(()), |signs| Err(self.boot_failure(signs)))?
+                }
+            }
         }
     }
 
-    /// How the guest has ended, if it does within `limit`.
-    pub fn wait(&self, limit: Duration) -> Option<Result<Ending, Error>> {
-        // Firecracker runs on after its guest has halted, so the console has the say.
-        let seen = self.process.console.wait(limit, |seen| seen.ending.is_some());
-        seen.ending.map(Ok).or_else(|| seen.closed.then(|| Err(failure(seen))))
+    /// Waits until the guest has ended.
+    pub fn wait(&self, link: &Link) -> Result<Ending, Error> {
+        loop {
+            if let Some(signs) = self.end_within(Duration::from_secs(3600), link) {
+                return self.ending(self.last_seen(signs));
+            }
+        }
     }
 
-    /// Why the agent's channel has closed, if that is because the guest has ended.
-    pub fn cause_of_silence(&self) -> Option<Error> {
-        Some(self.settle()).filter(|seen| seen.closed || seen.ending.is_some()).map(failure)
+    /// The console's signs, if the guest has ended. A VMM may run on after its guest has halted, so its exit is not
+    /// enough to go by. Nor is the console, which a live guest can write to.
+    fn end_within(&self, timeout: Duration, link: &Link) -> Option<Signs> {
+        let seen = self.process.console.wait(timeout, |seen| seen.signs.last_words.is_some());
+        if seen.closed {
+            return Some(Signs::default());
+        }
+        seen.signs.last_words?;
+        let signs = self.process.console.take_signs();
+        let pong = link.agent().and_then(|agent| agent.with_timeout(PING_TIMEOUT)).and_then(Agent::ping);
+        pong.is_err().then_some(signs)
     }
 
-    /// The channel may close a moment before the console says why.
-    fn settle(&self) -> Seen {
-        self.process.console.wait(Duration::from_secs(2), |seen| seen.ending.is_some())
+    /// All that the console says of a guest that has ended, with the `earlier` signs that were taken from it.
+    fn last_seen(&self, earlier: Signs) -> Seen {
+        let seen = self.process.console.wait(SETTLE_TIMEOUT, |_| false);
+        Seen { signs: earlier.followed_by(seen.signs.clone()), ..seen }
     }
-}
 
-fn boot_failure(mut seen: Seen) -> Error {
-    seen.code.take().map_or_else(|| failure(seen), |(code, detail)| Error::Init { code, detail })
-}
-
-fn failure(seen: Seen) -> Error {
-    match seen {
-        Seen { panic: Some(panic), .. } => Error::Panic(panic),
-        Seen { ending: Some(_), .. } => Error::ShutDown,
-        Seen { last_lines, .. } if last_lines.is_empty() => Error::Ended("nothing".into()),
-        Seen { last_lines, .. } => Error::Ended(Vec::from(last_lines).join(" | ")),
+    fn boot_failure(&self, earlier: Signs) -> Error {
+        let mut seen = self.last_seen(earlier);
+        match seen.signs.code.take() {
+            Some((code, detail)) => Error::Init { code, detail },
+            None => self.ending(seen).err().unwrap_or(Error::ShutDown),
+        }
     }
-}
 
-fn configuration(launcher: &Launcher, spec: &Spec) -> Configuration {
-    Configuration {
-        hostname: spec.hostname.clone(),
-        machine_id: spec.machine_id.clone(),
-        init: spec.init,
-        lasting: spec.lasting,
-        layers: spec.media.layers,
-        mounts: Vec::new(),
-        clock: SystemTime::now(),
-        mac: None,
-        addressing: launcher.addressing(&spec.machine),
-        forwarded: spec.machine.forward.services(),
-        // Each has 122 random bits, and the kernel wants 256.
-        entropy: Bytes((0..3).flat_map(|_| uuid::Uuid::new_v4().into_bytes()).collect()),
+    fn ending(&self, seen: Seen) -> Result<Ending, Error> {
+        let cause = match seen.closed {
+            true => self.process.exit_status().filter(|status| status.success()).and_then(|_| self.control.cause()),
+            false => Some(Cause::Unspecified),
+        };
+        match (cause, seen.signs.last_words) {
+            (Some(Cause::PowerOff), _) | (Some(Cause::Unspecified), Some(LastWords::PowerOff)) => {
+                Ok(Ending::PoweredOff)
+            }
+            (Some(_), Some(LastWords::Panic(message))) => Err(Error::Panic(message)),
+            (Some(Cause::Reset), _) | (Some(_), Some(LastWords::Restart)) => Ok(Ending::Restarted),
+            _ if seen.last_lines.is_empty() => Err(Error::Ended("nothing".into())),
+            _ => Err(Error::Ended(Vec::from(seen.last_lines).join(" | "))),
+        }
     }
 }
 
 /// The part of the kernel's command line that is the same on every VMM.
 fn command_line(spec: &Spec) -> String {
-    let Spec { hostname, machine_id, .. } = spec;
+    let Identity { hostname, machine_id } = &spec.identity;
     let mut line = format!(
         "quiet panic=-1 printk.time=1 net.ifnames=0 rdinit={} shed.name={hostname} shed.upper=/dev/vda shed.lower=/dev/vdb",
         boot::INIT_PATH

@@ -1,10 +1,37 @@
-use std::fs::File;
+//! Unix sockets at paths of any length.
+
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
+use files::{At, FileError};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketType};
+
+const BACKLOG: i32 = 1024;
+
+/// Only this user can connect, even in a directory that is open to all, as Shed's are.
+pub fn listen(path: &Path) -> Result<UnixListener, FileError> {
+    let listen = |short: &Path| {
+        let socket = rustix::net::socket(AddressFamily::UNIX, SocketType::STREAM, None)?;
+        rustix::io::fcntl_setfd(&socket, rustix::io::FdFlags::CLOEXEC)?;
+        rustix::net::bind(&socket, &SocketAddrUnix::new(short)?)?;
+        // Nobody can connect before it listens.
+        fs::set_permissions(short, fs::Permissions::from_mode(0o600))?;
+        rustix::net::listen(&socket, BACKLOG)?;
+        Ok(socket.into())
+    };
+    with_short_path(path, listen).at("listen on", path)
+}
+
+pub fn connect(path: &Path) -> io::Result<UnixStream> {
+    with_short_path(path, |short| UnixStream::connect(short))
+}
+
 /// Calls `act` with a name for the socket at `path` that fits in a socket address, however deep the store lies.
-pub(crate) fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     const MAX_LENGTH: usize = 100;
     if path.as_os_str().len() <= MAX_LENGTH || !cfg!(target_os = "linux") {
         return act(path);

@@ -1,45 +1,88 @@
 //! What to boot, and on what virtual hardware.
 
-use std::fmt;
-use std::net::{Ipv4Addr, SocketAddrV4};
-use std::path::PathBuf;
-use std::str::FromStr;
+use std::path::{Path, PathBuf};
 
-use guest::boot::{Address, Addressing, Init};
+use guest::boot::Init;
+use guest::broker::Service;
 use serde::{Deserialize, Serialize};
 
-use crate::broker::Forward;
+use crate::network::{Network, PortForward, StaticIp};
 
 pub struct Spec {
-    pub hostname: String,
-    /// Empty to leave the guest's identity as it is.
-    pub machine_id: String,
+    pub identity: Identity,
     pub init: Init,
-    /// Whether the upper outlives this boot, so that the guest's syncs must reach the host's disk.
-    pub lasting: bool,
-    pub media: Media,
-    pub upper: PathBuf,
-    pub machine: Machine,
-}
-
-/// What an image gives to a boot.
-pub struct Media {
+    pub forwarded: Vec<Service>,
     /// A blob of the store.
     pub kernel: PathBuf,
     pub initramfs: PathBuf,
-    pub lower: Lower,
+    /// The upper, the lower, and then any others. The guest finds them in this order.
+    pub disks: Vec<Disk>,
     /// How many ext4 partitions the lower has, from the bottom layer up. With none it is one EROFS.
-    pub layers: u8,
+    pub partitions: u8,
+    pub machine: Machine,
 }
 
-pub enum Lower {
-    /// A file or a block device.
-    File(PathBuf),
-    /// The socket of an NBD server, which may go away and come back.
-    Nbd(PathBuf),
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Identity {
+    pub hostname: String,
+    /// Empty to leave the guest's as it is.
+    pub machine_id: String,
+}
+
+impl Identity {
+    pub fn random() -> Self {
+        let machine_id = random_id();
+        Self { hostname: machine_id[..12].to_owned(), machine_id }
+    }
+
+    /// A locally administered address that stays with the machine, so that a DHCP server gives it the same lease.
+    pub(crate) fn mac_address(&self) -> String {
+        let hex = oci::Digest::of(format!("{}{}", self.hostname, self.machine_id).as_bytes()).hex();
+        (0..5).fold("06".to_owned(), |address, index| format!("{address}:{}", &hex[2 * index..][..2]))
+    }
+}
+
+/// 32 hex digits.
+pub fn random_id() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
 }
 
 #[derive(Clone, Debug)]
+pub struct Disk {
+    pub path: PathBuf,
+    pub transport: Transport,
+    pub access: Access,
+}
+
+impl Disk {
+    pub fn read_only(path: &Path, transport: Transport) -> Self {
+        Self { path: path.to_owned(), transport, access: Access::ReadOnly }
+    }
+
+    pub fn file(path: &Path, access: Access) -> Self {
+        Self { path: path.to_owned(), transport: Transport::File, access }
+    }
+}
+
+/// What is at a disk's path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// A file or a block device.
+    File,
+    /// The socket of an NBD server, which may go away and come back.
+    Nbd,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    ReadOnly,
+    /// The guest's syncs reach the host's disk.
+    Durable,
+    /// They need not, since the disk goes with the guest.
+    Throwaway,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Machine {
     pub cpus: u32,
     pub memory_mb: u64,
@@ -47,176 +90,8 @@ pub struct Machine {
     /// For a tap. Without it the guest asks for an address by DHCP.
     pub ip: Option<StaticIp>,
     pub ports: Vec<PortForward>,
-    pub forward: Forward,
 }
 
 impl Machine {
     pub const DEFAULT_MEMORY_MB: u64 = 1024;
-}
-
-/// Also a source of unique names.
-pub fn new_machine_id() -> String {
-    uuid::Uuid::new_v4().simple().to_string()
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub enum Network {
-    #[default]
-    None,
-    /// The VMM's own NAT, which needs no privilege.
-    User,
-    Tap(String),
-}
-
-impl FromStr for Network {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let is_plain = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
-        match (text, text.strip_prefix("tap:")) {
-            ("none", _) => Ok(Self::None),
-            ("user", _) => Ok(Self::User),
-            (_, Some(name)) if (1..16).contains(&name.len()) && is_plain(name) => Ok(Self::Tap(name.to_owned())),
-            _ => Err(format!("{text:?} is not a network: expected none, user, or tap: and an interface's name")),
-        }
-    }
-}
-
-impl fmt::Display for Network {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::None => f.write_str("none"),
-            Self::User => f.write_str("user"),
-            Self::Tap(name) => write!(f, "tap:{name}"),
-        }
-    }
-}
-
-impl TryFrom<String> for Network {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl From<Network> for String {
-    fn from(network: Network) -> Self {
-        network.to_string()
-    }
-}
-
-/// Written `ADDRESS/PREFIX[,GATEWAY[,DNS...]]`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct StaticIp {
-    address: Ipv4Addr,
-    prefix: u8,
-    gateway: Option<Ipv4Addr>,
-    dns: Vec<Ipv4Addr>,
-}
-
-impl FromStr for StaticIp {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = || {
-            let mut parts = text.split(',');
-            let (address, prefix) = parts.next()?.split_once('/')?;
-            let (address, prefix) = (address.parse().ok()?, prefix.parse().ok().filter(|prefix| *prefix <= 32)?);
-            let gateway = parts.next().map(str::parse).transpose().ok()?;
-            Some(Self { address, prefix, gateway, dns: parts.map(|dns| dns.parse().ok()).collect::<Option<_>>()? })
-        };
-        parse()
-            .ok_or_else(|| format!("{text:?} is not ADDRESS/PREFIX[,GATEWAY[,DNS]], such as 172.16.0.2/24,172.16.0.1"))
-    }
-}
-
-impl From<StaticIp> for Addressing {
-    fn from(StaticIp { address, prefix, gateway, dns }: StaticIp) -> Self {
-        Self::Fixed(Address { ip: address, prefix, gateway, dns })
-    }
-}
-
-/// Written `[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]`. The address is loopback unless it is given.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PortForward {
-    pub host: SocketAddrV4,
-    pub guest_port: u16,
-    pub protocol: Protocol,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Protocol {
-    Tcp,
-    Udp,
-}
-
-impl fmt::Display for Protocol {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == Self::Tcp { "tcp" } else { "udp" })
-    }
-}
-
-impl FromStr for PortForward {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = || {
-            let (ports, protocol) = match text.split_once('/') {
-                None => (text, Protocol::Tcp),
-                Some((ports, "tcp")) => (ports, Protocol::Tcp),
-                Some((ports, "udp")) => (ports, Protocol::Udp),
-                Some(_) => return None,
-            };
-            let port = |text: &str| text.parse().ok().filter(|port| *port != 0);
-            let (host, guest) = ports.rsplit_once(':')?;
-            let (address, host_port) = host.split_once(':').unwrap_or(("127.0.0.1", host));
-            Some(Self {
-                host: SocketAddrV4::new(address.parse().ok()?, port(host_port)?),
-                guest_port: port(guest)?,
-                protocol,
-            })
-        };
-        parse().ok_or_else(|| format!("{text:?} is not [ADDRESS:]HOST_PORT:GUEST_PORT[/udp], such as 8080:80"))
-    }
-}
-
-impl fmt::Display for PortForward {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}/{}", self.host, self.guest_port, self.protocol)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn ports_bind_to_loopback_unless_told_otherwise() {
-        let parse = |text: &str| text.parse::<PortForward>().map(|port| port.to_string());
-        assert_eq!(parse("8080:80").unwrap(), "127.0.0.1:8080:80/tcp");
-        assert_eq!(parse("127.0.0.2:53:5353/udp").unwrap(), "127.0.0.2:53:5353/udp");
-        for text in ["80", "0:80", "80:65536", "80:80/sctp", "host:80:80", "80:80,hostfwd=x"] {
-            assert!(parse(text).is_err(), "{text}");
-        }
-    }
-
-    #[test]
-    fn no_network_name_can_carry_an_option() {
-        assert_eq!("tap:vm-0".parse(), Ok(Network::Tap("vm-0".into())));
-        for text in ["", "tap", "tap:", "tap:a,script=x", "tap:a b", "tap:sixteen-letters0"] {
-            assert!(text.parse::<Network>().is_err(), "{text}");
-        }
-    }
-
-    #[test]
-    fn a_static_address_needs_its_prefix() {
-        let parsed: StaticIp = "10.1.0.2/30,10.1.0.1,10.1.0.9".parse().unwrap();
-        assert_eq!((parsed.prefix, parsed.gateway, parsed.dns.len()), (30, Some([10, 1, 0, 1].into()), 1));
-        for text in ["10.1.0.2", "10.1.0.2/33", "10.1.0.2/24,", "10.1.0.2/24,10.1.0.1,x"] {
-            assert!(text.parse::<StaticIp>().is_err(), "{text}");
-        }
-    }
 }

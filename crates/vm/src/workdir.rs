@@ -1,4 +1,4 @@
-//! A private directory for one VMM's sockets and throwaway files, which goes when its owner does.
+//! A private directory for sockets and throwaway files, which goes when its owner does.
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -10,7 +10,7 @@ use crate::area::Area;
 use crate::process;
 
 /// How the name of a work directory begins, where it lies among finished things.
-pub(crate) const TEMPORARY: &str = ".new-";
+pub const TEMPORARY: &str = ".new-";
 const RANDOM_DIGITS: usize = 12;
 
 pub struct WorkDir {
@@ -30,7 +30,7 @@ impl WorkDir {
         Self::inside(&area, "")
     }
 
-    pub(crate) fn inside(parent: &Path, prefix: &str) -> Result<Self, FileError> {
+    pub fn inside(parent: &Path, prefix: &str) -> Result<Self, FileError> {
         loop {
             let path = new_path(parent, prefix);
             let janitor = janitor(&path);
@@ -66,12 +66,12 @@ fn janitor(path: &Path) -> Option<Child> {
 }
 
 /// A random name for a work directory in `parent`.
-pub(crate) fn new_path(parent: &Path, prefix: &str) -> PathBuf {
-    parent.join(format!("{prefix}{}", &crate::new_machine_id()[..RANDOM_DIGITS]))
+pub fn new_path(parent: &Path, prefix: &str) -> PathBuf {
+    parent.join(format!("{prefix}{}", &crate::spec::random_id()[..RANDOM_DIGITS]))
 }
 
 /// The work directories in `parent` whose owners are gone, each with its lock taken.
-pub(crate) fn abandoned(parent: &Path, prefix: &str) -> Result<Vec<Lock>, FileError> {
+pub fn abandoned(parent: &Path, prefix: &str) -> Result<Vec<Lock>, FileError> {
     let is_random = |rest: &str| rest.len() == RANDOM_DIGITS && rest.bytes().all(|byte| byte.is_ascii_hexdigit());
     // Without a prefix, `parent` holds nothing else.
     let is_ours = |path: &PathBuf| prefix.is_empty() || files::name(path).strip_prefix(prefix).is_some_and(is_random);

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use oci::{Descriptor, Digest, Index, IndexFields, Manifest, ManifestFields, Platform, annotation};
-use vm::WorkDir;
+use vm::workdir::WorkDir;
 
 pub use self::builder::Builder;
 use self::builder::{Base, DOCKERFILE, RESULT};

@@ -1,18 +1,18 @@
 //! `subfloor disk`.
 
+use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
 use clap::Subcommand;
-use image::units::Size;
+use sandbox::disk::{DiskServer, Front, Ready};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::Context;
 use super::options::LazyArgs;
 use super::output::Table;
 use crate::Subfloor;
-use crate::lazy::{Front, Job, Ready, Server, disk_stats};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -22,7 +22,7 @@ pub enum Command {
     Stats(Stats),
     /// The disk server of a VM
     #[command(hide = true)]
-    Work { job: String },
+    Work,
 }
 
 #[derive(clap::Args)]
@@ -65,14 +65,12 @@ pub struct Stats {
 }
 
 impl Command {
-    pub fn run(self, context: &Context) -> Result<ExitCode> {
-        let subfloor = context.open()?;
+    pub fn run(self, context: &Context) -> Result<()> {
         match self {
-            Self::Serve(args) => args.run(context, &subfloor)?,
-            Self::Stats(args) => args.run(context, &subfloor)?,
-            Self::Work { job } => return work(context, &subfloor, &serde_json::from_str(&job)?),
+            Self::Serve(args) => args.run(context, &context.open()?),
+            Self::Stats(args) => args.run(context, &context.open()?),
+            Self::Work => sandbox::disk::work(context.callback()),
         }
-        Ok(ExitCode::SUCCESS)
     }
 }
 
@@ -82,35 +80,32 @@ impl Serve {
         let FrontArgs { nbd, fuse, .. } = self.front;
         let name = || root.identity().to_string();
         let front = nbd.map(Front::Nbd).or(fuse.map(Front::Fuse)).unwrap_or_else(|| Front::Ublk(name()));
-        let server = Server { front, fill: self.fill, metrics: self.metrics, stats_file: None, is_supervised: false };
-        let stats = server.run(subfloor, &root, &lease, |ready| announce(context, ready))?;
-        report_stats(context, &stats)
+        let server = DiskServer { front, fill: self.fill, metrics: self.metrics, stats_file: None };
+        let disk =
+            server.run(&subfloor.images, &root, &lease, |ready| announce(context, ready), interruption(subfloor)?)?;
+        report_stats(context, &disk.stats())
     }
 }
 
 impl Stats {
     fn run(self, context: &Context, subfloor: &Subfloor) -> Result<()> {
-        let instance = vm::instance::Instance::open(&subfloor.store, &self.name)?;
-        let stats = disk_stats(&instance)?;
+        let stats = subfloor.instance(&self.name)?.with(|instance| instance.disk_stats())?;
         let stats =
             stats.with_context(|| format!("{} has no disk server: its root disk is a local file", self.name))?;
         if self.prometheus { context.report(&stats, || stats.to_prometheus()) } else { report_stats(context, &stats) }
     }
 }
 
-fn work(context: &Context, subfloor: &Subfloor, job: &Job) -> Result<ExitCode> {
-    let root = serde_json::from_slice(&std::fs::read(&job.root_file)?)?;
-    match job.server.run(subfloor, &root, &subfloor.store.lease(), |ready| announce(context, ready)) {
-        Err(error) if matches!(error.downcast_ref(), Some(disk::Error::Mismatch(_))) => {
-            context.progress.note(error.to_string());
-            Ok(Job::REFUTED.into())
+/// Catches both signals from this call on.
+fn interruption(subfloor: &Subfloor) -> io::Result<impl Future + use<>> {
+    let _runtime = subfloor.images.runtime().enter();
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
         }
-        outcome => {
-            let disk::Stats { fetched_bytes, requests, stalls, .. } = outcome?;
-            tracing::info!("fetched {} in {requests} requests; {stalls} reads waited", Size(fetched_bytes));
-            Ok(ExitCode::SUCCESS)
-        }
-    }
+    })
 }
 
 fn announce(context: &Context, ready: &Ready) -> Result<()> {

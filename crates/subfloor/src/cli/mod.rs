@@ -1,6 +1,7 @@
 //! The command line. Each command parses, calls one method of [`Subfloor`], and prints.
 
 mod bars;
+mod command;
 mod disk;
 mod image;
 mod instance;
@@ -13,6 +14,8 @@ mod registry;
 mod run;
 mod snapshot;
 mod system;
+mod terminal;
+mod vm_args;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -84,7 +87,7 @@ impl Command {
             Self::Instance(command) => command.run(context),
             Self::Snapshot(command) => command.run(context).map(done),
             Self::Image(command) => command.run(context).map(done),
-            Self::Disk(command) => command.run(context),
+            Self::Disk(command) => command.run(context).map(done),
             Self::System(command) => command.run(context).map(done),
             Self::PullImages => image::pull::configured(context).map(done),
             Self::Registry(command) => command.run(context).map(done),
@@ -103,10 +106,20 @@ impl Context {
     /// Reads the config and opens the store.
     fn open(&self) -> Result<Subfloor> {
         let config_file = self.globals.config.clone().or_else(Config::usual_file);
-        let bars = self.progress.clone();
-        let progress = Progress::new(move |event| bars.show(event));
-        Subfloor::new(&Settings { store: self.globals.store.clone(), config_file }, progress)
+        let subfloor = Subfloor::new(&Settings { store: self.globals.store.clone(), config_file }, self.callback())?;
+        Ok(Subfloor { program: own_program(), ..subfloor })
     }
+
+    fn callback(&self) -> Progress {
+        let bars = self.progress.clone();
+        Progress::new(move |event| bars.show(event))
+    }
+}
+
+/// This very binary supervises guests, even if an upgrade has replaced its file since it started.
+fn own_program() -> Option<PathBuf> {
+    let running = PathBuf::from(format!("/proc/{}/exe", std::process::id()));
+    [std::env::current_exe().ok()?, running].into_iter().find(|path| path.exists())
 }
 
 pub fn main() -> ExitCode {

@@ -2,12 +2,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
 use image::units::{Duration, Size, count};
+use sandbox::doctor::Health;
+use sandbox::{Usage, leftovers};
 use serde_json::json;
-use vm::Usage;
 
 use super::Context;
 use super::output::Table;
-use crate::machine::Health;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -54,7 +54,7 @@ impl Command {
 }
 
 fn df(context: &Context) -> Result<()> {
-    let usage = context.open()?.disk_usage()?;
+    let usage = sandbox::usage::disk_usage(&context.open()?.images)?;
     let row = |kind: &str, name: &str, usage: Usage, unique: Option<u64>| {
         let [logical, physical, unique] = [Some(usage.logical_bytes), Some(usage.physical_bytes), unique]
             .map(|size| size.map(|size| Size(size).to_string()).unwrap_or_default());
@@ -75,10 +75,10 @@ fn df(context: &Context) -> Result<()> {
 
 fn prune(context: &Context, log_age: Duration, dry_run: bool) -> Result<()> {
     let subfloor = context.open()?;
-    let mut removed = vm::leftovers::prune(&subfloor.store, log_age.0, dry_run)?;
+    let mut removed = leftovers::prune(&subfloor.store, log_age.0, dry_run)?;
     if let physical_bytes @ 1.. = subfloor.prune_chunk_cache(dry_run)? {
         let path = subfloor.chunk_cache()?.root().to_owned();
-        removed.push(vm::leftovers::Leftover { kind: "chunk_cache", path, physical_bytes });
+        removed.push(leftovers::Leftover { kind: "chunk_cache", path, physical_bytes });
     }
     let freed: u64 = removed.iter().map(|leftover| leftover.physical_bytes).sum();
     context.report(&json!({ "dry_run": dry_run, "removed": removed, "freed_bytes": freed }), || {
@@ -89,7 +89,7 @@ fn prune(context: &Context, log_age: Duration, dry_run: bool) -> Result<()> {
 }
 
 fn doctor(context: &Context) -> Result<()> {
-    let checks = context.open()?.doctor()?;
+    let checks = sandbox::doctor::doctor(&context.open()?.images)?;
     context.report(&checks, || {
         let label = |status| match status {
             Health::Ok => "ok",

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
+use sandbox::instance::{Contents, Instance, Metadata};
 use store::{Places, Store};
 use testkit::{Cli, Entry, ImageSpec, Layer, Layout, run, tool};
-use vm::instance::{Contents, Instance, Metadata};
-use vm::vmm::Kind;
+use vm::vmm::Vmm;
 use vm::{Machine, Network};
 
 use crate::BINARY;
@@ -124,8 +124,15 @@ fn write_the_fixture_of_this_version() {
     // As `create` makes it, but for the boot, which would need a real kernel in the fixture.
     let store = Store::open(&cli.store(), &Places::default()).unwrap();
     let (ports, forward) = (vec!["2222:22".parse().unwrap()], Default::default());
-    let machine = Machine { cpus: 2, memory_mb: 512, network: Network::User, ip: None, ports, forward };
-    let metadata = Metadata::new(store.tag("built").unwrap().unwrap().digest, "built".into(), Kind::Qemu, machine);
+    let machine = Machine { cpus: 2, memory_mb: 512, network: Network::User, ip: None, ports };
+    let metadata = Metadata::new(
+        store.tag("built").unwrap().unwrap().digest,
+        "built".into(),
+        Vmm::Qemu,
+        machine,
+        vm::random_id(),
+        forward,
+    );
     let upper =
         Instance::create(&store, "box", metadata, Contents::Empty { size: 32 << 20 }).unwrap().0.upper().to_owned();
     run(tool("debugfs").args(["-wR", "write kernel written"]).arg(upper).current_dir(cli.path("")));

@@ -15,6 +15,8 @@ fn an_instance_lives_on_real_firecracker() {
         tunctl -t tap0 > /dev/null; ip address add 192.0.2.1/24 dev tap0; ip link set tap0 up
         say create web --image busybox --vmm firecracker --memory 256M --net tap:tap0 --ip 192.0.2.2/24
         say exec web -- sh -c 'echo kept > /data; uname -r; hostname; ping -c 1 192.0.2.1 | grep received'
+        say exec web -- sh -c "$(cat /forge)"
+        say exec web -- echo still running
         say stop web
         say ls
         say start web
@@ -25,13 +27,15 @@ fn an_instance_lives_on_real_firecracker() {
         say logs web -n 2
     "#;
     let nested = Nested::default().program("subfloor", BINARY).program("firecracker", firecracker());
-    let output = nested.file("/store", host.store()).run(script);
+    std::fs::write(host.path("forge"), crate::control::FORGE).unwrap();
+    let output = nested.file("/store", host.store()).file("/forge", host.path("forge")).run(script);
     println!("{output}");
     for expected in [
         "\nweb\n1 packets transmitted, 1 packets received",
         "stopped  busybox  firecracker",
         "/data\nkept\n",
         "status 7",
+        "\nstill running\n",
     ] {
         assert!(output.contains(expected), "no {expected:?}");
     }

@@ -2,6 +2,7 @@
 #![cfg(target_os = "linux")]
 
 mod boot_failures;
+mod control;
 mod exec;
 mod forwarding;
 mod host;

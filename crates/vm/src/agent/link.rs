@@ -8,7 +8,7 @@ use std::thread;
 use guest::mux::{Mux, Side};
 use guest::protocol::CHUNK;
 
-use super::{Agent, Error};
+use super::client::{Agent, Error};
 use crate::broker::{self, Broker};
 
 #[derive(Clone)]
@@ -38,7 +38,7 @@ impl Link {
     }
 
     /// Joins `socket` to a new stream, until either ends.
-    pub(crate) fn relay(&self, socket: UnixStream) {
+    pub fn relay(&self, socket: UnixStream) {
         let mux = self.0.clone();
         thread::spawn(move || {
             let Ok(stream) = mux.open().inspect_err(|error| tracing::info!("cannot reach the agent: {error}")) else {

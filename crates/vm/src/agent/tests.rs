@@ -1,10 +1,17 @@
 //! What a broken or hostile agent can do to the host: nothing.
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
 
 use guest::files::{Entry, Header};
+use guest::protocol::{Exec, Reply};
+use guest::wire::Wire;
 
+use super::client::bytes;
 use super::*;
 
 fn header(name: &str) -> Header {
@@ -38,7 +45,7 @@ impl Scene {
     fn download(&self, answer: &[u8], destination: &str) -> Result<(), Error> {
         let (ours, mut theirs) = UnixStream::pair().unwrap();
         theirs.write_all(answer).unwrap();
-        let agent = Agent(ours).with_patience(Duration::from_millis(1)).unwrap();
+        let agent = Agent::new(ours).unwrap().with_timeout(Duration::from_millis(1)).unwrap();
         let result = agent.download(Path::new("/tree"), &self.path(destination));
         assert_eq!(fs::read_dir(self.path("")).unwrap().count(), 2);
         assert_eq!(fs::read_dir(self.path("outside")).unwrap().count(), 1);
@@ -110,6 +117,9 @@ fn noise_on_the_channel_ends_every_request() {
         let link = Link::new(channel, &refuse).unwrap();
         let agent = link.agent().unwrap();
         guest.write_all(&testkit::noise(seed, 4096)).unwrap();
-        assert!(matches!(agent.exec(&Exec::default(), &Signals::none()), Err(Error::Lost)));
+        assert!(matches!(
+            agent.exec(Exec::default(), Streams::default(), None, &Remote::default().listen()),
+            Err(Error::Lost)
+        ));
     }
 }

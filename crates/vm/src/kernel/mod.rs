@@ -25,7 +25,7 @@ const MODULE_ROOTS: [&str; 2] = ["/lib/modules", "/usr/lib/modules"];
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    File(#[from] crate::FileError),
+    File(#[from] ::files::FileError),
     #[error("cannot read {path:?}")]
     Read { path: PathBuf, source: io::Error },
     #[error("{0:?} is not a Linux kernel for {arch}", arch = std::env::consts::ARCH)]

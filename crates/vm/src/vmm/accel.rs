@@ -8,25 +8,19 @@ use std::time::{Duration, Instant};
 
 use store::Store;
 
+use super::driver::{Accel, Driver, Error, words};
 use super::qemu::{self, Qemu};
-use super::{Error, Vmm, words};
 use crate::area::Area;
+use crate::console::LastWords;
 use crate::kernel::cache;
 use crate::process;
-use crate::running::Process;
+use crate::vmm_process::VmmProcess;
 
 /// A working KVM gets the kernel to its console in a fraction of this processor time, and even emulation needs less.
 /// Time on the clock would blame KVM for a busy host.
 const FIRST_OUTPUT_WORK: Duration = Duration::from_secs(2);
-const PROBE_LIMIT: Duration = Duration::from_secs(30);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(30);
 const VERDICT: &str = "kvm";
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Accel {
-    Hardware,
-    /// With the reason, unless the user asked for it.
-    Emulation(Option<String>),
-}
 
 /// What keeps this user from opening /dev/kvm, with its cure.
 pub fn kvm_access() -> Result<(), String> {
@@ -76,45 +70,21 @@ fn probe(program: &Path, kernel: &Path) -> Result<Option<String>, Error> {
     let mut command = Command::new(program);
     command.args(board).args(words("-m 256M -kernel")).arg(kernel);
     command.arg("-append").arg(format!("{console} panic=-1 printk.time=1 rdinit=/none"));
-    let process = Process::spawn(command, None)?;
+    let process = VmmProcess::spawn(command, None)?;
     let start = Instant::now();
     let seen = loop {
-        let seen = process.console.wait(Duration::from_millis(100), |seen| seen.panic.is_some());
+        let seen = process.console.wait(Duration::from_millis(100), |seen| seen.signs.last_words.is_some());
         let is_stuck = !seen.anything && process::processor_time(process.pid()) > FIRST_OUTPUT_WORK;
-        if seen.panic.is_some() || seen.closed || is_stuck || start.elapsed() > PROBE_LIMIT {
+        if seen.signs.last_words.is_some() || seen.closed || is_stuck || start.elapsed() > PROBE_TIMEOUT {
             break seen;
         }
     };
-    let outcome = match (&seen.panic, seen.last_lines.back()) {
-        (Some(panic), _) if panic.contains("VFS") || panic.contains("No working init") => return Ok(None),
-        (Some(line), _) | (None, Some(line)) => format!("the last output was {line:?}"),
-        (None, None) => "it prints nothing".to_owned(),
+    let outcome = match (&seen.signs.last_words, seen.last_lines.back()) {
+        (Some(LastWords::Panic(panic)), _) if panic.contains("VFS") || panic.contains("No working init") => {
+            return Ok(None);
+        }
+        (Some(LastWords::Panic(line)), _) | (_, Some(line)) => format!("the last output was {line:?}"),
+        (_, None) => "it prints nothing".to_owned(),
     };
     Ok(Some(format!("the kernel does not boot under this host's KVM ({outcome})")))
-}
-
-/// The rate of the host's cycle counter, which an emulated x86 guest reads as its own.
-pub fn cycle_counter_khz() -> Option<u64> {
-    // Of several readings, the one that the scheduler disturbed least.
-    let sample = || {
-        let readings = (0..8).map(|_| (Instant::now(), cycle_counter(), Instant::now()));
-        let (time, cycles, _) = readings.min_by_key(|(before, _, after)| *after - *before)?;
-        Some((time, cycles?))
-    };
-    let (start, first) = sample()?;
-    std::thread::sleep(Duration::from_millis(5));
-    let (end, last) = sample()?;
-    (u128::from(last.checked_sub(first)?) * 1_000_000 / (end - start).as_nanos()).try_into().ok()
-}
-
-#[cfg(target_arch = "x86_64")]
-#[allow(unsafe_code)]
-fn cycle_counter() -> Option<u64> {
-    // SAFETY: every x86-64 processor has this instruction, and it touches no memory.
-    Some(unsafe { std::arch::x86_64::_rdtsc() })
-}
-
-#[cfg(not(target_arch = "x86_64"))]
-fn cycle_counter() -> Option<u64> {
-    None
 }

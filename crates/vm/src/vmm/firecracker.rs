@@ -1,29 +1,24 @@
 //! Firecracker, started from a config file. Its devices are on MMIO, which every release of it has.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use files::At;
 use guest::boot::{Addressing, Channel};
 use serde_json::json;
 
-use super::names::{INITRAMFS, KERNEL, LOWER, UPPER, VSOCK};
-use super::{Accel, Error, Kind, Vmm, mac_address, words};
-use crate::{Lower, Network, Spec};
+use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL, VSOCK};
+use super::driver::{Accel, Driver, Error, words};
+use super::kind::Vmm;
+use crate::control::{Control, Rest};
+use crate::network::Network;
+use crate::spec::{Access, Disk, Spec, Transport};
 
 const CONFIG: &str = "firecracker.json";
 
 pub struct Firecracker;
 
-impl Vmm for Firecracker {
-    fn program(&self) -> &'static str {
-        "firecracker"
-    }
-
-    fn how_to_install(&self) -> &'static str {
-        "get it from https://github.com/firecracker-microvm/firecracker/releases"
-    }
-
+impl Driver for Firecracker {
     fn channel(&self) -> Channel {
         Channel::Vsock
     }
@@ -33,37 +28,40 @@ impl Vmm for Firecracker {
     }
 
     fn arguments(&self, spec: &Spec, _: &Accel, command_line: &str, directory: &Path) -> Result<Vec<String>, Error> {
-        if let Lower::Nbd(_) = spec.media.lower {
-            return Err(Error::Unsupported { kind: Kind::Firecracker, what: "read a disk over NBD" });
+        if spec.disks.iter().any(|disk| disk.transport == Transport::Nbd) {
+            return Err(Error::Unsupported { vmm: Vmm::Firecracker, what: "read a disk over NBD" });
         }
         let interfaces = match &spec.machine.network {
             Network::Tap(name) => {
-                json!([{ "iface_id": "eth0", "host_dev_name": name, "guest_mac": mac_address(spec) }])
+                json!([{ "iface_id": "eth0", "host_dev_name": name, "guest_mac": spec.identity.mac_address() }])
             }
             Network::None | Network::User => json!([]),
         };
         // With its default cache type, Firecracker ignores the guest's syncs.
-        let drive = |name, is_read_only: bool| {
-            let cache = if spec.lasting && !is_read_only { "Writeback" } else { "Unsafe" };
+        let drive = |(index, disk): (usize, &Disk)| {
             json!({
-                "drive_id": name,
-                "path_on_host": name,
+                "drive_id": names::disk(index),
+                "path_on_host": names::disk(index),
                 "is_root_device": false,
-                "is_read_only": is_read_only,
-                "cache_type": cache,
+                "is_read_only": disk.access == Access::ReadOnly,
+                "cache_type": if disk.access == Access::Durable { "Writeback" } else { "Unsafe" },
             })
         };
         // Its keyboard controller is there only to reset the machine, and probing it takes half a second.
         let boot_args = format!("console=ttyS0 reboot=k i8042.noaux i8042.nomux i8042.dumbkbd {command_line}");
         let config = json!({
             "boot-source": { "kernel_image_path": KERNEL, "initrd_path": INITRAMFS, "boot_args": boot_args },
-            "drives": [drive(UPPER, false), drive(LOWER, true)],
+            "drives": spec.disks.iter().enumerate().map(drive).collect::<Vec<_>>(),
             "machine-config": { "vcpu_count": spec.machine.cpus, "mem_size_mib": spec.machine.memory_mb },
             "network-interfaces": interfaces,
             "vsock": { "guest_cid": 3, "uds_path": VSOCK },
         });
         let path = directory.join(CONFIG);
         fs::write(&path, config.to_string()).at("write", &path)?;
-        Ok(words(&format!("--no-api --config-file {CONFIG} --level Warning")).collect())
+        Ok(words(&format!("--api-sock {CONTROL} --config-file {CONFIG} --level Warning")).collect())
+    }
+
+    fn control(&self, socket: PathBuf) -> Result<Box<dyn Control>, Error> {
+        Ok(Box::new(Rest { socket, set_state: "PATCH /vm", paused: "Paused", resumed: "Resumed" }))
     }
 }

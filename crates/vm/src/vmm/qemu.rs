@@ -6,9 +6,13 @@ use std::path::{Path, PathBuf};
 use guest::boot::{Address, Addressing, Channel, PORT_NAME};
 use store::Store;
 
-use super::names::{self, INITRAMFS, KERNEL, LOWER, UPPER};
-use super::{Accel, Error, Vmm, accel, mac_address, words};
-use crate::{Lower, Network, Spec, kernel};
+use super::cycles::cycle_counter_khz;
+use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL};
+use super::driver::{Accel, Driver, Error, words};
+use crate::control::{Control, Qmp};
+use crate::network::{Network, PortForward};
+use crate::spec::{Access, Disk, Spec, Transport};
+use crate::{kernel, socket};
 
 const IS_X86: bool = cfg!(target_arch = "x86_64");
 /// How many seconds reads wait for an NBD server that is being restarted.
@@ -37,19 +41,11 @@ pub fn board(accel: &Accel) -> (Vec<String>, String) {
 
 /// An emulated CPU does not speculate, and on a busy host a kernel that times its own clock gets it wrong manyfold.
 fn emulation_tuning() -> String {
-    let clock = accel::cycle_counter_khz().map(|khz| format!(" tsc_early_khz={khz} tsc=reliable")).unwrap_or_default();
+    let clock = cycle_counter_khz().map(|khz| format!(" tsc_early_khz={khz} tsc=reliable")).unwrap_or_default();
     format!(" mitigations=off cryptomgr.notests no_timer_check noreplace-smp{clock}")
 }
 
-impl Vmm for Qemu {
-    fn program(&self) -> &'static str {
-        if IS_X86 { "qemu-system-x86_64" } else { "qemu-system-aarch64" }
-    }
-
-    fn how_to_install(&self) -> &'static str {
-        if IS_X86 { "install QEMU (on Debian, qemu-system-x86)" } else { "install QEMU (on Debian, qemu-system-arm)" }
-    }
-
+impl Driver for Qemu {
     fn channel(&self) -> Channel {
         Channel::Serial
     }
@@ -71,27 +67,16 @@ impl Vmm for Qemu {
 
     fn arguments(&self, spec: &Spec, accel: &Accel, command_line: &str, _: &Path) -> Result<Vec<String>, Error> {
         let machine = &spec.machine;
-        let cache = if spec.lasting { "writeback" } else { "unsafe" };
-        let lower = match spec.media.lower {
-            Lower::File(_) => format!("file={LOWER}"),
-            Lower::Nbd(_) => format!(
-                "file.driver=nbd,file.server.type=unix,file.server.path={LOWER},file.reconnect-delay={RECONNECT_DELAY}"
-            ),
-        };
-        // By default QEMU pauses the guest when the host's disk is full, and nothing would resume it.
         let mut line = format!(
-            "-smp {cpus} -m {memory}M -kernel {KERNEL} -initrd {INITRAMFS} \
-             -drive id=upper,if=none,format=raw,file={UPPER},cache={cache},discard=unmap,werror=report \
-             -device virtio-blk-pci,drive=upper \
-             -drive id=lower,if=none,format=raw,readonly=on,{lower} -device virtio-blk-pci,drive=lower \
+            "-smp {cpus} -m {memory}M -kernel {KERNEL} -initrd {INITRAMFS} -qmp unix:{CONTROL} {disks} \
              -chardev socket,id=agent,path={agent} \
              -device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=agent,name={PORT_NAME}",
             cpus = machine.cpus,
             memory = machine.memory_mb,
+            disks = spec.disks.iter().enumerate().map(drive).collect::<Vec<_>>().join(" "),
             agent = names::agent(),
         );
-        let forward =
-            |port: &crate::PortForward| format!(",hostfwd={}:{}-:{}", port.protocol, port.host, port.guest_port);
+        let forward = |port: &PortForward| format!(",hostfwd={}:{}-:{}", port.protocol, port.host, port.guest_port);
         let backend = match &machine.network {
             Network::None => None,
             Network::User => Some(format!("user,ipv6=off{}", machine.ports.iter().map(forward).collect::<String>())),
@@ -100,7 +85,7 @@ impl Vmm for Qemu {
         if let Some(backend) = backend {
             line += &format!(
                 " -netdev {backend},id=net -device virtio-net-pci,netdev=net,romfile=,mac={}",
-                mac_address(spec)
+                spec.identity.mac_address()
             );
         }
         let (board, tuning) = board(accel);
@@ -110,4 +95,27 @@ impl Vmm for Qemu {
             .chain(["-append".into(), format!("{tuning} {command_line}")])
             .collect())
     }
+
+    fn control(&self, socket: PathBuf) -> Result<Box<dyn Control>, Error> {
+        Ok(Box::new(Qmp::accept(socket::listen(&socket)?)))
+    }
+}
+
+fn drive((index, disk): (usize, &Disk)) -> String {
+    let name = names::disk(index);
+    let source = match disk.transport {
+        Transport::File => format!("file={name}"),
+        Transport::Nbd => {
+            format!(
+                "file.driver=nbd,file.server.type=unix,file.server.path={name},file.reconnect-delay={RECONNECT_DELAY}"
+            )
+        }
+    };
+    // By default QEMU pauses the guest when the host's disk is full, and nothing would resume it.
+    let access = match disk.access {
+        Access::ReadOnly => "readonly=on",
+        Access::Durable => "cache=writeback,discard=unmap,werror=report",
+        Access::Throwaway => "cache=unsafe,discard=unmap,werror=report",
+    };
+    format!("-drive id={name},if=none,format=raw,{source},{access} -device virtio-blk-pci,drive={name}")
 }

@@ -1,51 +1,49 @@
-use super::*;
-use crate::{Init, Lower, Media};
+use std::path::Path;
 
-fn spec(lower: Lower, network: Network) -> Spec {
+use super::driver::Driver;
+use super::*;
+use crate::{Access, Disk, Identity, Init, Machine, Network, Spec, Transport};
+
+fn spec(lower: Disk, network: Network) -> Spec {
     Spec {
-        hostname: "web".into(),
-        machine_id: "0123456789abcdef0123456789abcdef".into(),
+        identity: Identity { hostname: "web".into(), machine_id: "0123456789abcdef0123456789abcdef".into() },
         init: Init::Image,
-        lasting: true,
-        media: Media { kernel: "/a, b/kernel".into(), initramfs: "/a, b/initramfs".into(), lower, layers: 0 },
-        upper: "/a, b/upper".into(),
-        machine: Machine {
-            cpus: 2,
-            memory_mb: 1024,
-            network,
-            ip: None,
-            ports: Vec::new(),
-            forward: Default::default(),
-        },
+        forwarded: Vec::new(),
+        kernel: "/a, b/kernel".into(),
+        initramfs: "/a, b/initramfs".into(),
+        disks: vec![Disk::file("/a, b/upper".as_ref(), Access::Durable), lower],
+        partitions: 0,
+        machine: Machine { cpus: 2, memory_mb: 1024, network, ip: None, ports: Vec::new() },
     }
 }
 
 #[test]
 fn vfkit_is_invoked_as_its_manual_says() {
     let invoke = |spec| vz::Vz.arguments(&spec, &Accel::Hardware, "quiet panic=-1", Path::new("/a, b")).unwrap();
-    let local = spec(Lower::File("/a, b/lower".into()), Network::User);
-    let network = format!("virtio-net,nat,mac={}", mac_address(&local));
+    let local = spec(Disk::read_only("/a, b/lower".as_ref(), Transport::File), Network::User);
+    let network = format!("virtio-net,nat,mac={}", local.identity.mac_address());
     let expected = [
         ["--cpus", "2"],
         ["--memory", "1024"],
         ["--log-level", "error"],
+        ["--restful-uri", "unix:///a%2C%20b/control"],
         ["--device", "virtio-blk,path=upper"],
         ["--device", "virtio-blk,path=lower,readonly"],
         ["--device", "virtio-serial,logFilePath=/dev/stdout"],
-        ["--device", "virtio-vsock,port=1027,socketURL=vsock_1027,listen"],
+        ["--device", "virtio-vsock,port=1027,socketURL=/a%2C%20b/vsock_1027,listen"],
         ["--device", &network],
         ["--bootloader", "linux,kernel=kernel,initrd=initramfs,cmdline=\"console=hvc0 quiet panic=-1\""],
     ];
     assert_eq!(invoke(local), expected.as_flattened());
-    let lazy = invoke(spec(Lower::Nbd("/a, b/nbd".into()), Network::None));
-    assert_eq!(lazy[9], "nbd,uri=nbd+unix:///?socket=/a%2C%20b/nbd,deviceId=lower,timeout=3600000,readonly");
+    let lazy = invoke(spec(Disk::read_only("/a, b/nbd".as_ref(), Transport::Nbd), Network::None));
+    assert_eq!(lazy[11], "nbd,uri=nbd+unix:///?socket=/a%2C%20b/nbd,deviceId=lower,timeout=3600000,readonly");
     assert!(!lazy.concat().contains("virtio-net"));
 }
 
 #[test]
 fn firecracker_honours_the_syncs_of_a_lasting_guest() {
     let directory = tempfile::tempdir().unwrap();
-    let spec = spec(Lower::File("/lower".into()), Network::Tap("tap0".into()));
+    let spec = spec(Disk::read_only("/lower".as_ref(), Transport::File), Network::Tap("tap0".into()));
     firecracker::Firecracker.arguments(&spec, &Accel::Hardware, "", directory.path()).unwrap();
     let config = std::fs::read(directory.path().join("firecracker.json")).unwrap();
     let config: serde_json::Value = serde_json::from_slice(&config).unwrap();
@@ -55,16 +53,17 @@ fn firecracker_honours_the_syncs_of_a_lasting_guest() {
 
 #[test]
 fn refuses_what_a_vmm_cannot_do() {
-    let refusal = |kind: Kind, network, ports: &[&str]| {
-        let mut machine = spec(Lower::File("/lower".into()), network).machine;
+    let refusal = |vmm: Vmm, network, ports: &[&str]| {
+        let mut machine = spec(Disk::read_only("/lower".as_ref(), Transport::File), network).machine;
         machine.ports = ports.iter().map(|port| port.parse().unwrap()).collect();
-        kind.check(&machine).unwrap_err().to_string()
+        check(vmm, &machine).unwrap_err().to_string()
     };
-    assert!(refusal(Kind::Firecracker, Network::User, &[]).contains("use --net tap:NAME"));
-    assert!(refusal(Kind::Vz, Network::Tap("tap0".into()), &[]).contains("use --net user"));
-    assert!(refusal(Kind::Vz, Network::User, &["80:80"]).contains("cannot forward ports"));
-    assert!(refusal(Kind::Qemu, Network::None, &["80:80"]).contains("needs --net user"));
-    assert!(refusal(Kind::Qemu, Network::Tap("no-such-tap".into()), &[]).contains("ip tuntap add no-such-tap"));
-    let crowded = Machine { cpus: 33, ..spec(Lower::File("/lower".into()), Network::None).machine };
-    assert!(Kind::Firecracker.check(&crowded).unwrap_err().to_string().contains("more than 32 CPUs"));
+    assert!(refusal(Vmm::Firecracker, Network::User, &[]).contains("use --net tap:NAME"));
+    assert!(refusal(Vmm::Vz, Network::Tap("tap0".into()), &[]).contains("use --net user"));
+    assert!(refusal(Vmm::Vz, Network::User, &["80:80"]).contains("cannot forward ports"));
+    assert!(refusal(Vmm::Qemu, Network::None, &["80:80"]).contains("needs --net user"));
+    assert!(refusal(Vmm::Qemu, Network::Tap("no-such-tap".into()), &[]).contains("ip tuntap add no-such-tap"));
+    let crowded =
+        Machine { cpus: 33, ..spec(Disk::read_only("/lower".as_ref(), Transport::File), Network::None).machine };
+    assert!(check(Vmm::Firecracker, &crowded).unwrap_err().to_string().contains("more than 32 CPUs"));
 }

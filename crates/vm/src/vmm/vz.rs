@@ -1,27 +1,21 @@
 //! Apple's Virtualization framework, through vfkit. Written to vfkit's documentation and source; never run on a Mac.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use guest::boot::{Addressing, Channel, VSOCK_PORT};
 
-use super::names::{self, INITRAMFS, KERNEL, LOWER, UPPER};
-use super::{Accel, Error, Vmm, mac_address, words};
-use crate::{Lower, Network, Spec};
+use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL};
+use super::driver::{Accel, Driver, Error, words};
+use crate::control::{Control, Rest};
+use crate::network::Network;
+use crate::spec::{Access, Disk, Spec, Transport};
 
 /// How many milliseconds a read waits for the NBD server.
 const NBD_TIMEOUT: u32 = 3_600_000;
 
 pub struct Vz;
 
-impl Vmm for Vz {
-    fn program(&self) -> &'static str {
-        "vfkit"
-    }
-
-    fn how_to_install(&self) -> &'static str {
-        "on a Mac, install it with `brew install vfkit`"
-    }
-
+impl Driver for Vz {
     fn channel(&self) -> Channel {
         Channel::Vsock
     }
@@ -30,27 +24,39 @@ impl Vmm for Vz {
         Some(Addressing::Dhcp)
     }
 
-    fn arguments(&self, spec: &Spec, _: &Accel, command_line: &str, _: &Path) -> Result<Vec<String>, Error> {
-        let lower = match &spec.media.lower {
-            Lower::File(_) => format!("virtio-blk,path={LOWER},readonly"),
-            // The framework connects from a process of its own, which has another working directory.
-            Lower::Nbd(socket) => {
-                format!("nbd,uri=nbd+unix:///?socket={},deviceId=lower,timeout={NBD_TIMEOUT},readonly", escape(socket))
-            }
-        };
+    fn arguments(&self, spec: &Spec, _: &Accel, command_line: &str, directory: &Path) -> Result<Vec<String>, Error> {
+        // vfkit parses the names of its sockets as URLs, and finds no path in a relative one.
         let mut line = format!(
-            "--cpus {cpus} --memory {memory} --log-level error --device virtio-blk,path={UPPER} --device {lower} \
+            "--cpus {cpus} --memory {memory} --log-level error --restful-uri unix://{control} {disks} \
              --device virtio-serial,logFilePath=/dev/stdout \
              --device virtio-vsock,port={VSOCK_PORT},socketURL={agent},listen",
             cpus = spec.machine.cpus,
             memory = spec.machine.memory_mb,
-            agent = names::agent(),
+            control = escape(&directory.join(CONTROL)),
+            disks = spec.disks.iter().enumerate().map(device).collect::<Vec<_>>().join(" "),
+            agent = escape(&directory.join(names::agent())),
         );
         if spec.machine.network == Network::User {
-            line += &format!(" --device virtio-net,nat,mac={}", mac_address(spec));
+            line += &format!(" --device virtio-net,nat,mac={}", spec.identity.mac_address());
         }
         let bootloader = format!("linux,kernel={KERNEL},initrd={INITRAMFS},cmdline=\"console=hvc0 {command_line}\"");
         Ok(words(&line).chain(["--bootloader".into(), bootloader]).collect())
+    }
+
+    fn control(&self, socket: PathBuf) -> Result<Box<dyn Control>, Error> {
+        Ok(Box::new(Rest { socket, set_state: "POST /vm/state", paused: "Pause", resumed: "Resume" }))
+    }
+}
+
+fn device((index, disk): (usize, &Disk)) -> String {
+    let (name, read_only) = (names::disk(index), if disk.access == Access::ReadOnly { ",readonly" } else { "" });
+    match disk.transport {
+        Transport::File => format!("--device virtio-blk,path={name}{read_only}"),
+        // The framework connects from a process of its own, which has another working directory.
+        Transport::Nbd => {
+            let socket = escape(&disk.path);
+            format!("--device nbd,uri=nbd+unix:///?socket={socket},deviceId={name},timeout={NBD_TIMEOUT}{read_only}")
+        }
     }
 }
 

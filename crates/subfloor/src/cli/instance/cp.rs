@@ -18,8 +18,8 @@ impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         let Self { source, destination } = &self;
         let copied = match (in_instance(source), in_instance(destination)) {
-            (Some((name, source)), None) => context.instance(name)?.agent()?.download(source, destination),
-            (None, Some((name, destination))) => context.instance(name)?.agent()?.upload(source, destination),
+            (Some((name, source)), None) => context.open()?.instance(name)?.copy_out(source, destination),
+            (None, Some((name, destination))) => context.open()?.instance(name)?.copy_in(source, destination),
             _ => bail!("write exactly one of the two paths as NAME:PATH, and a local name with a colon as ./NAME"),
         };
         copied.with_context(|| format!("cannot copy {} to {}", source.display(), destination.display()))
@@ -28,6 +28,6 @@ impl Args {
 
 fn in_instance(argument: &Path) -> Option<(&str, &Path)> {
     let mut parts = argument.as_os_str().as_bytes().splitn(2, |byte| *byte == b':');
-    let name = str::from_utf8(parts.next()?).ok().filter(|name| vm::instance::check_name(name).is_ok())?;
+    let name = str::from_utf8(parts.next()?).ok().filter(|name| sandbox::check_name(name).is_ok())?;
     Some((name, Path::new(OsStr::from_bytes(parts.next()?))))
 }

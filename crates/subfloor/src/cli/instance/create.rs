@@ -1,10 +1,9 @@
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 
-use super::ls::Summary;
 use crate::cli::Context;
-use crate::cli::options::{KernelArgs, LazyArgs};
-use crate::lazy::Streaming;
-use crate::machine::{NewInstance, Source, VmOptions};
+use crate::cli::options::LazyArgs;
+use crate::cli::vm_args::VmArgs;
+use crate::{CreateOptions, Source};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,25 +21,19 @@ pub struct Args {
     #[arg(long)]
     no_fill: bool,
     #[command(flatten)]
-    vm: VmOptions,
-    #[command(flatten)]
-    kernel: KernelArgs,
+    vm: VmArgs,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let Self { name, image, from_snapshot, lazy, no_fill, vm, kernel } = self;
-        let subfloor = context.open()?;
-        let supervisor = super::supervisor(&subfloor, &name)?;
-        let new = NewInstance {
-            name,
-            source: from_snapshot.map_or(Source::Image(image), Source::Snapshot),
-            streaming: Streaming { lazy: lazy.into(), no_fill },
-            vm,
-            kernel: kernel.into(),
+        let source = match (&self.from_snapshot, &self.image) {
+            (Some(snapshot), _) => Source::Snapshot(snapshot),
+            (None, image) => image.as_deref().map_or(Source::DefaultImage, Source::Image),
         };
-        let instance =
-            subfloor.create_instance(&new, supervisor).with_context(|| format!("cannot create {}", new.name))?;
-        context.report(&Summary::of(&instance), String::new)
+        let mut options = CreateOptions::default();
+        options.vm = self.vm.into_options(self.lazy)?;
+        options.no_fill = self.no_fill;
+        let instance = context.open()?.create(&self.name, source, &options)?;
+        context.report(&instance.info()?, String::new)
     }
 }

@@ -24,7 +24,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         ensure!(!(self.follow && context.globals.json), "--follow has no JSON form");
-        let instance = context.instance(&self.name)?;
+        let instance = sandbox::Instance::open(&context.open()?.images.store, &self.name)?;
         let path = instance.log_path();
         let mut file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let mut unread = std::fs::read(Log::older_part(&path)).unwrap_or_default();

@@ -6,18 +6,18 @@ mod logs;
 mod ls;
 
 use std::ffi::OsString;
-use std::process::{self, ExitCode};
+use std::process::ExitCode;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use image::units::Duration;
 use serde_json::json;
-use vm::instance::{Instance, Supervisor};
+use signal_hook::consts::SIGTERM;
+use signal_hook::iterator::Signals;
 
-use self::ls::Summary;
 use super::Context;
+use super::command::{CommandArgs, exit_with};
 use super::output::confirm;
-use crate::Subfloor;
-use crate::machine::CommandOptions;
+use crate::{Started, Stopped};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -52,13 +52,13 @@ pub enum Command {
         #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
         command: Vec<OsString>,
         #[command(flatten)]
-        options: CommandOptions,
+        options: CommandArgs,
     },
     /// Copy files to or from a running instance
     Cp(cp::Args),
-    /// The process that stays with a running instance
+    /// The process that stays with a guest
     #[command(hide = true)]
-    Supervise { name: String },
+    Supervise,
 }
 
 #[derive(clap::Args)]
@@ -81,45 +81,35 @@ impl Command {
             Self::Ls => ls::run(context),
             Self::Logs(args) => args.run(context),
             Self::Exec { name, command, options } => {
-                let status = context.open().and_then(|subfloor| subfloor.exec(&name, command, &options));
-                return Ok(super::run::exit_with(context, status));
+                let exec = || {
+                    let instance = context.open()?.instance(&name)?;
+                    options.attached(command, |command| instance.exec(command))
+                };
+                return Ok(exit_with(context, exec()));
             }
             Self::Cp(args) => args.run(context),
-            Self::Supervise { name } => {
-                let supervised = context.open().and_then(|subfloor| subfloor.supervise(&name));
-                supervised.inspect_err(|error| Supervisor::report_failure(&format!("{error:#}")))
-            }
+            Self::Supervise => supervise(context),
         }
         .map(|()| ExitCode::SUCCESS)
     }
 }
 
-impl Context {
-    fn instance(&self, name: &str) -> Result<Instance> {
-        Ok(Instance::open(&self.open()?.store, name)?)
-    }
-}
-
-fn supervisor(subfloor: &Subfloor, name: &str) -> Result<process::Command> {
-    let mut command = subfloor.own_command()?;
-    command.args(["supervise", name]);
-    Ok(command)
+fn supervise(context: &Context) -> Result<()> {
+    // Our death would be a power cut for the guest.
+    let mut signals = Signals::new([SIGTERM])?;
+    sandbox::supervise(context.callback(), std::iter::from_fn(move || signals.forever().next()))
 }
 
 fn start(context: &Context, name: &str) -> Result<()> {
-    let subfloor = context.open()?;
-    let mut instance = Instance::open(&subfloor.store, name)?;
-    match subfloor.start_instance(&mut instance, supervisor(&subfloor, name)?) {
-        Err(error) if matches!(error.downcast_ref(), Some(vm::instance::Error::Running(_))) => {
-            context.progress.note(format!("{name} is running already"));
-        }
-        started => started.with_context(|| format!("cannot start {name}"))?,
+    let instance = context.open()?.instance(name)?;
+    if instance.start()? == Started::Already {
+        context.progress.note(format!("{name} is running already"));
     }
-    context.report(&Summary::of(&instance), String::new)
+    context.report(&instance.info()?, String::new)
 }
 
 fn stop(context: &Context, name: &str, timeout: Duration) -> Result<()> {
-    let forced = context.instance(name)?.stop(timeout.0)?;
+    let forced = context.open()?.instance(name)?.stop(timeout.0)? == Stopped::Killed;
     if forced {
         tracing::warn!("{name} did not shut down in time and was killed; what it had not synced is lost");
     }
@@ -127,18 +117,15 @@ fn stop(context: &Context, name: &str, timeout: Duration) -> Result<()> {
 }
 
 fn reset(context: &Context, Destruction { name, force }: &Destruction) -> Result<()> {
-    let mut instance = context.instance(name)?;
-    let claim = instance.claim()?;
+    let instance = context.open()?.instance(name)?;
     confirm(&format!("discard all that {name} has written"), *force)?;
-    instance.reset(&claim)?;
-    context.report(&Summary::of(&instance), String::new)
+    instance.reset()?;
+    context.report(&instance.info()?, String::new)
 }
 
 fn delete(context: &Context, Destruction { name, force }: &Destruction) -> Result<()> {
-    let mut instance = context.instance(name)?;
+    let instance = context.open()?.instance(name)?;
     confirm(&format!("delete {name} and all that it has written"), *force)?;
-    instance.stop(std::time::Duration::ZERO)?;
-    let claim = instance.claim()?;
-    instance.delete(claim)?;
+    instance.delete()?;
     context.report(&json!({ "name": name }), String::new)
 }

@@ -1,0 +1,144 @@
+//! A further process of the `subfloor` binary: a supervisor, or a disk server.
+//!
+//! Its standard input is a socket. The job goes down it and reports come up, and when the parent dies in any way,
+//! the child reads its end.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader};
+use std::net::Shutdown;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::{self, Command, ExitStatus, Stdio};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::message;
+
+/// A job is read only by the version that wrote it.
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Where a child's standard error goes.
+pub enum Notes {
+    File(File),
+    /// A line at a time.
+    Relayed(Box<dyn Fn(&str) + Send>),
+}
+
+pub struct Child<Report> {
+    process: process::Child,
+    pub lifeline: Lifeline,
+    pub reports: Receiver<Report>,
+    /// Returns the last note.
+    relay: Option<JoinHandle<String>>,
+}
+
+/// Lets any thread tell a child that its parent is done with it.
+#[derive(Clone)]
+pub struct Lifeline(Arc<UnixStream>);
+
+impl Lifeline {
+    pub fn cut(&self) {
+        let _ = self.0.shutdown(Shutdown::Write);
+    }
+}
+
+impl<Report: DeserializeOwned + Send + 'static> Child<Report> {
+    /// The child has a session of its own, so that a terminal's signals are ours to pass on.
+    pub fn start(mut command: Command, job: &impl Serialize, notes: Notes) -> Result<Self> {
+        let program = Path::new(command.get_program()).to_owned();
+        let mut encoded = Vec::new();
+        message::send(&mut encoded, &VERSION).and_then(|()| message::send(&mut encoded, job))?;
+        let (ours, theirs) = UnixStream::pair()?;
+        vm::process::detach(&mut command);
+        command.current_dir("/").stdin(OwnedFd::from(theirs));
+        let (stderr, tell) = match notes {
+            Notes::File(file) => (file.into(), None),
+            Notes::Relayed(tell) => (Stdio::piped(), Some(tell)),
+        };
+        let spawned = command.stderr(stderr).spawn();
+        // It still has the child's descriptors open.
+        drop(command);
+        let mut process = spawned.with_context(|| format!("cannot run {}", program.display()))?;
+
+        let relay = tell.zip(process.stderr.take()).map(|(tell, stderr)| thread::spawn(move || relay(stderr, &tell)));
+        let socket = Arc::new(ours);
+        let (sender, reports) = mpsc::channel();
+        thread::spawn({
+            let socket = socket.clone();
+            move || {
+                // A child that hangs up early has ended, which its missing report shows.
+                let _ = io::Write::write_all(&mut &*socket, &encoded);
+                let mut reader = BufReader::new(&*socket);
+                std::iter::from_fn(|| message::receive(&mut reader).ok()).try_for_each(|report| sender.send(report))
+            }
+        });
+        Ok(Self { process, lifeline: Lifeline(socket), reports, relay })
+    }
+
+    /// Waits for its end. Gives its status and its last note.
+    pub fn wait(&mut self) -> Result<(ExitStatus, String)> {
+        let status = self.process.wait()?;
+        Ok((status, self.relay.take().and_then(|relay| relay.join().ok()).unwrap_or_default()))
+    }
+
+    /// The error for a child that has hung up without the report that it owed.
+    pub fn unexpected_end(&mut self, role: &str) -> anyhow::Error {
+        match self.wait() {
+            Ok((status, note)) if note.is_empty() => anyhow::anyhow!("the {role} has ended with {status}"),
+            Ok((status, note)) => anyhow::anyhow!("the {role} has ended with {status}: {note}"),
+            Err(error) => error,
+        }
+    }
+
+    /// Lets it run on. A thread collects its status, so that a long-lived parent gathers no zombies.
+    pub fn leave_running(mut self) {
+        let _ = self.lifeline.0.shutdown(Shutdown::Both);
+        thread::spawn(move || self.process.wait());
+    }
+}
+
+fn relay(stderr: impl io::Read, tell: &dyn Fn(&str)) -> String {
+    let lines = BufReader::new(stderr).lines().map_while(Result::ok);
+    let bare = lines.map(|line| line.strip_prefix("subfloor: ").unwrap_or(&line).to_owned());
+    bare.inspect(|line| tell(line)).last().unwrap_or_default()
+}
+
+/// A child's view of the process that started it.
+#[derive(Clone)]
+pub struct Parent(Arc<UnixStream>);
+
+impl Parent {
+    pub fn of_this_process() -> Result<Self> {
+        Ok(Self(Arc::new(io::stdin().as_fd().try_clone_to_owned()?.into())))
+    }
+
+    pub fn job<Job: DeserializeOwned>(&self) -> Result<Job> {
+        let mut reader = BufReader::new(&*self.0);
+        let version: String = message::receive(&mut reader).context("only Subfloor itself runs this command")?;
+        ensure!(
+            version == VERSION,
+            "the subfloor binary has version {VERSION}, and the library {version}; they must agree"
+        );
+        message::receive(reader).context("cannot read the plan")
+    }
+
+    /// A parent that has gone needs no report.
+    pub fn report(&self, report: &impl Serialize) {
+        let _ = message::send(&*self.0, report);
+    }
+
+    /// Calls `then` on another thread, once the parent has died or is done with us.
+    pub fn when_gone(&self, then: impl FnOnce() + Send + 'static) {
+        let socket = self.0.clone();
+        thread::spawn(move || {
+            let _ = io::copy(&mut &*socket, &mut io::sink());
+            then();
+        });
+    }
+}

@@ -1,0 +1,23 @@
+//! What every operation on a guest starts from.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use image::{Images, Kind};
+
+#[derive(Clone)]
+pub struct Host {
+    pub images: Images,
+    /// The `subfloor` binary, which supervises each guest. Without it, the one on `PATH`.
+    pub program: Option<PathBuf>,
+}
+
+impl Host {
+    pub(crate) fn program(&self) -> Result<PathBuf> {
+        let named = self.program.clone().unwrap_or_else(|| "subfloor".into());
+        vm::process::find(&named).ok_or_else(|| {
+            let cure = "install it on PATH, or name it with `Builder::program`";
+            Kind::NotFound.error(format!("there is no program {}, which runs guests; {cure}", named.display()))
+        })
+    }
+}

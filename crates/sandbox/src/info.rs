@@ -1,0 +1,153 @@
+//! Instances and snapshots as users see them. The library offers these types, and the command line prints them.
+
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+use serde::{Serialize, Serializer};
+use store::Store;
+
+use crate::error::Error;
+use crate::instance::Instance;
+use crate::size::Usage;
+use crate::snapshot::Snapshot;
+
+/// An instance at one moment. It serializes as `subfloor ls --json` prints it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct InstanceInfo {
+    /// Its name.
+    pub name: String,
+    /// Whether it runs.
+    pub status: Status,
+    /// The process ID of its VMM.
+    pub pid: Option<u32>,
+    /// The name that its image had.
+    pub image: String,
+    /// The digest of the manifest that it pins.
+    pub digest: String,
+    /// The snapshot that it was cloned from.
+    pub from_snapshot: Option<String>,
+    /// The name of its VMM.
+    pub vmm: String,
+    /// How many CPUs it has.
+    pub cpus: u32,
+    /// How much memory it has.
+    pub memory_bytes: u64,
+    /// Its network.
+    pub network: vm::Network,
+    /// The host's ports that lead to it.
+    #[serde(serialize_with = "as_texts")]
+    pub ports: Vec<vm::PortForward>,
+    /// The ext4 file that holds what it has written.
+    pub upper_path: PathBuf,
+    /// How much it can write.
+    pub upper_bytes: u64,
+    /// The space that it takes on the host.
+    pub physical_bytes: u64,
+    /// When it was created.
+    #[serde(serialize_with = "as_date")]
+    pub created_at: Option<SystemTime>,
+}
+
+/// Whether an instance runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Status {
+    /// It runs, or is booting.
+    Running,
+    /// It does not.
+    Stopped,
+}
+
+/// A snapshot. It serializes as `subfloor snapshot ls --json` prints it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SnapshotInfo {
+    /// Its name.
+    pub name: String,
+    /// The instance that it was taken of.
+    pub instance: String,
+    /// The name that its image had.
+    pub image: String,
+    /// The digest of the manifest that it pins.
+    pub digest: String,
+    /// The note that was kept with it.
+    pub comment: String,
+    /// Its ext4 file.
+    pub path: PathBuf,
+    /// How much a clone can write.
+    pub upper_bytes: u64,
+    /// The space that it takes on the host.
+    pub physical_bytes: u64,
+    /// When it was taken.
+    #[serde(serialize_with = "as_date")]
+    pub created_at: Option<SystemTime>,
+}
+
+fn as_date<S: Serializer>(time: &Option<SystemTime>, serializer: S) -> Result<S::Ok, S::Error> {
+    time.map(DateTime::<Utc>::from).serialize(serializer)
+}
+
+fn as_texts<S: Serializer>(items: &[impl ToString], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(items.iter().map(ToString::to_string))
+}
+
+pub fn describe_instance(instance: &Instance) -> InstanceInfo {
+    let (metadata, machine) = (&instance.metadata, instance.metadata.machine());
+    InstanceInfo {
+        name: instance.name().to_owned(),
+        status: if instance.is_running() { Status::Running } else { Status::Stopped },
+        pid: instance.pid(),
+        image: metadata.lower_image_tag.clone(),
+        digest: metadata.lower_digest.to_string(),
+        from_snapshot: Some(metadata.from_snapshot.clone()).filter(|name| !name.is_empty()),
+        vmm: metadata.backend.clone(),
+        cpus: machine.cpus,
+        memory_bytes: machine.memory_mb.saturating_mul(1 << 20),
+        network: machine.network,
+        ports: machine.ports,
+        upper_path: instance.upper().to_owned(),
+        upper_bytes: metadata.upper_size_bytes,
+        physical_bytes: instance.usage().physical_bytes,
+        created_at: metadata.created_at.map(Into::into),
+    }
+}
+
+pub fn describe_snapshot(snapshot: &Snapshot) -> SnapshotInfo {
+    SnapshotInfo {
+        name: snapshot.name.clone(),
+        instance: snapshot.source_shed.clone(),
+        image: snapshot.source_image.clone(),
+        digest: snapshot.lower_digest.to_string(),
+        comment: snapshot.comment.clone(),
+        path: snapshot.disk_path(),
+        upper_bytes: Usage::of(&snapshot.disk_path()).logical_bytes,
+        physical_bytes: snapshot.usage().physical_bytes,
+        created_at: snapshot.created_at.map(Into::into),
+    }
+}
+
+pub fn instances(store: &Store) -> Result<Vec<InstanceInfo>> {
+    Ok(readable_instances(store)?.iter().map(describe_instance).collect())
+}
+
+pub fn snapshots(store: &Store) -> Result<Vec<SnapshotInfo>> {
+    Ok(readable_snapshots(store)?.iter().map(describe_snapshot).collect())
+}
+
+pub(crate) fn readable_instances(store: &Store) -> Result<Vec<Instance>> {
+    Ok(readable(&Instance::names(store)?, |name| Instance::open(store, name)))
+}
+
+pub(crate) fn readable_snapshots(store: &Store) -> Result<Vec<Snapshot>> {
+    Ok(readable(&Snapshot::names(store)?, |name| Snapshot::open(store, name)))
+}
+
+/// Each of the others gets a warning.
+fn readable<T>(names: &[String], open: impl Fn(&str) -> Result<T, Error>) -> Vec<T> {
+    let warn = |error| tracing::warn!("{:#}", anyhow::Error::new(error));
+    names.iter().filter_map(|name| open(name).map_err(warn).ok()).collect()
+}

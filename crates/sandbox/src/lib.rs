@@ -1,0 +1,41 @@
+//! Guests: the plan of one, the supervisor that runs it, and the instances and snapshots that last.
+//!
+//! Internal to Subfloor, but for the types that the crate `subfloor` offers as they are.
+
+mod boot_logs;
+mod child;
+mod command;
+mod credentials;
+pub mod disk;
+pub mod doctor;
+mod document;
+mod error;
+mod failure;
+mod host;
+mod info;
+pub mod instance;
+pub mod leftovers;
+pub mod lifecycle;
+mod message;
+mod name;
+mod options;
+mod plan;
+mod run;
+mod size;
+pub mod snapshot;
+mod supervisor;
+mod upper;
+pub mod usage;
+
+pub use command::{Command, CommandHandle, Output};
+pub use credentials::parse_registry;
+pub use failure::kind_of;
+pub use host::Host;
+pub use info::{InstanceInfo, SnapshotInfo, Status, describe_instance, describe_snapshot, instances, snapshots};
+pub use instance::Instance;
+pub use lifecycle::{Started, Stopped};
+pub use name::check_name;
+pub use options::{CreateOptions, Credentials, RunOptions, Source, VmOptions};
+pub use run::{Profile, profile, run};
+pub use size::Usage;
+pub use supervisor::supervise;

@@ -1,0 +1,18 @@
+//! The names of instances and snapshots.
+
+use std::path::Path;
+
+use crate::error::Error;
+
+/// A name is also a directory, a hostname and a word on the kernel's command line.
+pub fn check_name(name: &str) -> Result<(), Error> {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    let is_name = is_plain && name.len() < 64 && name.starts_with(|first: char| first.is_ascii_alphanumeric());
+    if is_name { Ok(()) } else { Err(Error::BadName(name.to_owned())) }
+}
+
+/// The names of the directories in `parent` that hold `document`.
+pub(crate) fn names_in(parent: &Path, document: &str) -> Result<Vec<String>, Error> {
+    let directories = files::list(parent)?.into_iter().filter(|directory| directory.join(document).exists());
+    Ok(directories.map(|directory| files::name(&directory)).filter(|name| check_name(name).is_ok()).collect())
+}

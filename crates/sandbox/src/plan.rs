@@ -1,0 +1,120 @@
+//! The one place where an image and options become a guest's plan. Nothing after it looks at either again.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use image::units::Size;
+use image::{BootOptions, Bootable, KernelOptions, Kind, LazyOptions, RootDisk, Settings};
+use serde::{Deserialize, Serialize};
+use vm::vmm::{self, Accel, Launcher, Vmm};
+use vm::{Identity, Init, Machine};
+
+use crate::host::Host;
+use crate::options::{Credentials, VmOptions};
+use crate::upper;
+
+/// A distribution's kernel does not fit in less.
+const MIN_MEMORY: Size = Size(128 << 20);
+
+/// All that is needed to run a guest, as plain data. Each child process gets the whole of it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    /// The store and the config.
+    pub settings: Settings,
+    /// The `subfloor` binary.
+    pub program: PathBuf,
+    pub launcher: Launcher,
+    pub machine: Machine,
+    pub kernel: PathBuf,
+    pub initramfs: PathBuf,
+    pub root: RootDisk,
+    /// The size of the upper, if it is still to be made.
+    pub upper_bytes: u64,
+    pub credentials: Credentials,
+    pub role: Role,
+}
+
+/// What a guest is for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Role {
+    pub lifetime: Lifetime,
+    pub identity: Identity,
+    pub init: Init,
+    pub side_job: SideJob,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Lifetime {
+    /// It ends with the process that started it, and its upper goes too.
+    Throwaway,
+    /// It is the instance of this name.
+    Instance(String),
+}
+
+/// What the disk server does besides answering reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SideJob {
+    None,
+    /// Fetches the rest of the disk.
+    Fill,
+    /// Reports what the guest has read, for a boot set.
+    Record,
+}
+
+/// Refuses what cannot start, before an image is pulled or converted for it.
+pub fn check(options: &VmOptions) -> Result<()> {
+    let invalid = |reason: String| Err(Kind::InvalidInput.error(reason));
+    if let Some(memory) = options.memory_bytes.filter(|bytes| *bytes < MIN_MEMORY.0).map(Size) {
+        return invalid(format!("a guest needs at least {MIN_MEMORY} of memory, not {memory}; write it as 512M"));
+    }
+    if let Some(cpus) = options.cpus.filter(|cpus| !(1..256).contains(cpus)) {
+        return invalid(format!("a guest can have 1 to 255 CPUs, not {cpus}"));
+    }
+    Ok(vmm::check(vmm_of(options), &machine(options, &Accel::Hardware))?)
+}
+
+/// The part of `options` that decides what the image boots from.
+pub fn boot_options(options: &VmOptions) -> BootOptions {
+    let VmOptions { kernel, modules, initramfs, lazy, allow_unverified, .. } = options.clone();
+    BootOptions {
+        kernel: KernelOptions { kernel, modules, initramfs },
+        lazy: LazyOptions { lazy, allow_unverified },
+        platform: None,
+    }
+}
+
+pub fn make(host: &Host, image: &Bootable, options: &VmOptions, role: Role) -> Result<Plan> {
+    let images = &host.images;
+    let launcher = Launcher::new(&images.store, vmm_of(options), &image.kernel)?;
+    if let Accel::Emulation(Some(reason)) = &launcher.accel {
+        images.progress.note(format!("using emulation, which is slow: {reason}"));
+    }
+    let configured_size = images.config.upper_size_default.map(|size| size.0);
+    Ok(Plan {
+        settings: images.settings(),
+        program: host.program()?,
+        machine: machine(options, &launcher.accel),
+        launcher,
+        kernel: image.kernel.clone(),
+        initramfs: image.initramfs.clone(),
+        root: image.root.clone(),
+        upper_bytes: options.upper_bytes.or(configured_size).unwrap_or(upper::DEFAULT_SIZE),
+        credentials: options.credentials.clone(),
+        role,
+    })
+}
+
+fn vmm_of(options: &VmOptions) -> Vmm {
+    options.vmm.unwrap_or_else(vmm::preferred)
+}
+
+fn machine(options: &VmOptions, accel: &Accel) -> Machine {
+    let has_several = std::thread::available_parallelism().is_ok_and(|cpus| cpus.get() > 1);
+    Machine {
+        cpus: options.cpus.unwrap_or(if has_several && *accel == Accel::Hardware { 2 } else { 1 }),
+        memory_mb: options.memory_bytes.map_or(Machine::DEFAULT_MEMORY_MB, |bytes| bytes >> 20),
+        network: options.network.clone().unwrap_or_else(|| vmm::default_network(vmm_of(options))),
+        ip: options.ip.clone(),
+        ports: options.ports.clone(),
+    }
+}

@@ -1,0 +1,11 @@
+//! The one process that stays with a guest. It owns the VMM and the disk server, and answers typed requests.
+
+mod client;
+mod process;
+mod protocol;
+mod requests;
+mod state;
+
+pub(crate) use self::client::{Supervised, Waited, agent_of, connect, request_stop};
+pub use self::process::supervise;
+pub(crate) use self::protocol::Ended;

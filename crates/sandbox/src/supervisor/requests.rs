@@ -1,0 +1,57 @@
+//! Answers the requests on a supervisor's socket, each on a thread of its own.
+
+use std::io::{self, BufReader};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::thread;
+use std::time::Duration;
+
+use image::Kind;
+use vm::agent::Agent;
+
+use super::protocol::{Answer, Request};
+use super::state::State;
+use crate::failure::Failure;
+use crate::message;
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+pub fn serve(listener: UnixListener, state: State) {
+    thread::spawn(move || {
+        for client in listener.incoming() {
+            let state = state.clone();
+            if client.and_then(|client| thread::Builder::new().spawn(move || answer(client, &state))).is_err() {
+                // Out of descriptors or threads, until another client leaves.
+                thread::sleep(RETRY_INTERVAL);
+            }
+        }
+    });
+}
+
+fn answer(client: UnixStream, state: &State) -> io::Result<()> {
+    let done = || message::send(&client, &Answer::Ok(()));
+    // A client says nothing more before its answer, so the buffer takes no bytes that are the agent's.
+    match message::receive(BufReader::new(&client)) {
+        Ok(Request::Agent) => {
+            let link = state.link();
+            done()?;
+            link.relay(client);
+        }
+        Ok(Request::Stop) => {
+            done()?;
+            stop(state);
+        }
+        Err(_) => {
+            let error = Kind::Unsupported.error("it was started by an older Subfloor; stop it and start it again");
+            message::send(&client, &Answer::Err(Failure::of(&error)))?;
+        }
+    }
+    Ok(())
+}
+
+/// Asks until the agent has agreed, since a guest may be between two boots.
+pub fn stop(state: &State) {
+    state.begin_stopping();
+    while state.link().agent().and_then(Agent::power_off).is_err() {
+        thread::sleep(RETRY_INTERVAL);
+    }
+}

@@ -1,0 +1,87 @@
+//! The flags that describe a guest's machine.
+
+use anyhow::{Result, ensure};
+use image::units::Size;
+use image::{KernelOptions, LazyOptions};
+
+use super::options::{KernelArgs, LazyArgs};
+use crate::{Credentials, Network, PortForward, StaticIp, VmOptions};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "VM options")]
+pub struct VmArgs {
+    /// The VMM [default: auto, which is QEMU, or on a Mac vz, if that is installed]
+    #[arg(long, value_parser = ["auto", "qemu", "firecracker", "vz"])]
+    vmm: Option<String>,
+    /// How many CPUs [default: 2, or 1 where they are emulated]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..256))]
+    cpus: Option<u32>,
+    /// How much memory [default: 1G]
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<Size>,
+    /// How much the guest can write [default: upper_size_default of the config, else 5G]
+    #[arg(long, value_name = "SIZE")]
+    upper_size: Option<Size>,
+    /// none, user or tap:NAME [default: user, or none with Firecracker]
+    #[arg(long)]
+    net: Option<Network>,
+    /// The guest's address on a tap [default: by DHCP]
+    #[arg(long, value_name = "ADDRESS/PREFIX[,GATEWAY[,DNS]]")]
+    ip: Option<StaticIp>,
+    /// Forward a port of the host, on loopback unless ADDRESS is given
+    #[arg(short, long, value_name = "[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]")]
+    publish: Vec<PortForward>,
+    #[command(flatten)]
+    credentials: CredentialArgs,
+    #[command(flatten)]
+    kernel: KernelArgs,
+}
+
+impl VmArgs {
+    pub fn into_options(self, lazy: LazyArgs) -> Result<VmOptions> {
+        let mut options = VmOptions::default();
+        options.vmm = self.vmm.and_then(|name| name.parse().ok());
+        options.cpus = self.cpus;
+        options.memory_bytes = self.memory.map(|size| size.0);
+        options.upper_bytes = self.upper_size.map(|size| size.0);
+        options.network = self.net;
+        options.ip = self.ip;
+        options.ports = self.publish;
+        options.credentials = self.credentials.into_credentials()?;
+        KernelOptions { kernel: options.kernel, modules: options.modules, initramfs: options.initramfs } =
+            self.kernel.into();
+        LazyOptions { lazy: options.lazy, allow_unverified: options.allow_unverified } = lazy.into();
+        Ok(options)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Credential options")]
+struct CredentialArgs {
+    /// Let the guest use these credentials of the host
+    #[arg(long, value_name = "KINDS", value_delimiter = ',', value_parser = ["ssh", "docker", "aws"])]
+    forward: Vec<String>,
+    /// With --forward docker: a registry whose credentials the guest may have
+    #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',', value_parser = sandbox::parse_registry)]
+    forward_registry: Vec<String>,
+    /// With --forward aws: a shell command that prints credentials as a credential_process does
+    #[arg(long, value_name = "COMMAND")]
+    forward_aws_command: Option<String>,
+}
+
+impl CredentialArgs {
+    fn into_credentials(self) -> Result<Credentials> {
+        let has = |kind: &str| self.forward.iter().any(|name| name == kind);
+        let together = "go together: give both or neither";
+        ensure!(
+            has("docker") != self.forward_registry.is_empty(),
+            "--forward docker and --forward-registry {together}"
+        );
+        ensure!(has("aws") == self.forward_aws_command.is_some(), "--forward aws and --forward-aws-command {together}");
+        let mut credentials = Credentials::default();
+        credentials.ssh = has("ssh");
+        credentials.registries = self.forward_registry;
+        credentials.aws_command = self.forward_aws_command;
+        Ok(credentials)
+    }
+}

@@ -1,0 +1,162 @@
+//! Running guests: for one command, or as instances that last.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+use sandbox::{
+    Command, CreateOptions, Host, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo, Source, Started, Stopped,
+    lifecycle, snapshot,
+};
+
+use crate::error::Error;
+use crate::handle::Subfloor;
+
+impl Subfloor {
+    /// Runs `command` in a guest of its own, as `docker run --rm` would. An image that is not here is pulled.
+    ///
+    /// Nothing of the guest is left afterwards, even if this process is killed.
+    ///
+    /// ```no_run
+    /// use subfloor::{Command, RunOptions, Subfloor};
+    /// let subfloor = Subfloor::open("/var/lib/myapp/images")?;
+    /// let output = subfloor.run("debian:12", &RunOptions::default(), Command::new(["uname", "-r"]))?;
+    /// # Ok::<(), subfloor::Error>(())
+    /// ```
+    pub fn run(&self, image: &str, options: &RunOptions, command: Command) -> Result<Output, Error> {
+        sandbox::run(&self.host(), image, options, command).map_err(Error)
+    }
+
+    /// Like [`Self::run`], and stores what the guest reads as a boot set, which makes a lazy start faster.
+    ///
+    /// The result is a new image under `tag`. One in a pool needs no tag, since its layers keep what is recorded.
+    pub fn profile(
+        &self,
+        image: &str,
+        tag: Option<&str>,
+        options: &RunOptions,
+        command: Command,
+    ) -> Result<Profile, Error> {
+        sandbox::profile(&self.host(), image, tag, options, command).map_err(Error)
+    }
+
+    /// Creates an instance, and returns once it takes commands. If the boot fails, only its console log is kept.
+    pub fn create(&self, name: &str, source: Source, options: &CreateOptions) -> Result<Instance, Error> {
+        let host = self.host();
+        lifecycle::create(&host, name, source, options)
+            .with_context(|| format!("cannot create {name}"))
+            .map_err(Error)?;
+        Ok(Instance { host, name: name.to_owned() })
+    }
+
+    /// The instance of this name.
+    pub fn instance(&self, name: &str) -> Result<Instance, Error> {
+        let instance = Instance { host: self.host(), name: name.to_owned() };
+        instance.with(|_| Ok(()))?;
+        Ok(instance)
+    }
+
+    /// Describes the instances, by name. One that cannot be read is left out, with a warning through `tracing`.
+    pub fn instances(&self) -> Result<Vec<InstanceInfo>, Error> {
+        sandbox::instances(&self.images.store).map_err(Error)
+    }
+
+    /// Describes the snapshot of this name.
+    pub fn snapshot(&self, name: &str) -> Result<SnapshotInfo, Error> {
+        self.open_snapshot(name).map(|snapshot| sandbox::describe_snapshot(&snapshot))
+    }
+
+    /// Describes the snapshots, as [`Self::instances`] does the instances.
+    pub fn snapshots(&self) -> Result<Vec<SnapshotInfo>, Error> {
+        sandbox::snapshots(&self.images.store).map_err(Error)
+    }
+
+    /// Removes a snapshot. Its clones are not affected.
+    pub fn delete_snapshot(&self, name: &str) -> Result<(), Error> {
+        self.open_snapshot(name)?.delete().map_err(|error| Error(error.into()))
+    }
+
+    fn open_snapshot(&self, name: &str) -> Result<snapshot::Snapshot, Error> {
+        snapshot::Snapshot::open(&self.images.store, name).map_err(|error| Error(error.into()))
+    }
+
+    pub(crate) fn host(&self) -> Host {
+        Host { images: self.images.clone(), program: self.program.clone() }
+    }
+}
+
+/// A guest that lasts, by its name. It runs on when this is dropped, and when this process ends.
+///
+/// Any number of threads and processes may use one instance. Like those of [`Subfloor`], its methods block.
+#[derive(Clone)]
+pub struct Instance {
+    host: Host,
+    name: String,
+}
+
+impl Instance {
+    /// Its name, which is also its hostname.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its state at this moment.
+    pub fn info(&self) -> Result<InstanceInfo, Error> {
+        self.with(|instance| Ok(sandbox::describe_instance(&instance)))
+    }
+
+    /// Boots it, and returns once it takes commands.
+    pub fn start(&self) -> Result<Started, Error> {
+        self.with(|mut it| lifecycle::start(&self.host, &mut it).with_context(|| format!("cannot start {}", self.name)))
+    }
+
+    /// Shuts it down, and kills it only after `timeout`.
+    pub fn stop(&self, timeout: Duration) -> Result<Stopped, Error> {
+        self.with(|mut instance| lifecycle::stop(&mut instance, timeout))
+    }
+
+    /// Runs `command` in it.
+    pub fn exec(&self, command: Command) -> Result<Output, Error> {
+        self.with(|instance| lifecycle::exec(&self.host, &instance, command))
+    }
+
+    /// Copies a file or a tree of the host to `destination` in the guest, or into it if that is a directory.
+    pub fn copy_in(&self, source: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<(), Error> {
+        self.with(|instance| lifecycle::copy_in(&instance, source.as_ref(), destination.as_ref()))
+    }
+
+    /// The reverse of [`Self::copy_in`]. Whatever the guest sends, nothing is written outside `destination`.
+    pub fn copy_out(&self, source: impl AsRef<Path>, destination: impl AsRef<Path>) -> Result<(), Error> {
+        self.with(|instance| lifecycle::copy_out(&instance, source.as_ref(), destination.as_ref()))
+    }
+
+    /// Copies what it has written, for [`Source::Snapshot`]. If it runs, its filesystem is frozen meanwhile.
+    pub fn snapshot(&self, name: &str, comment: &str) -> Result<SnapshotInfo, Error> {
+        self.with(|mut instance| {
+            let snapshot = lifecycle::snapshot(&self.host, &mut instance, name, comment);
+            Ok(sandbox::describe_snapshot(&snapshot.with_context(|| format!("cannot snapshot {}", self.name))?))
+        })
+    }
+
+    /// Discards all that it has written. It must be stopped.
+    pub fn reset(&self) -> Result<(), Error> {
+        self.with(|mut instance| lifecycle::reset(&mut instance))
+    }
+
+    /// Kills it if it runs, and removes it with all that it has written.
+    pub fn delete(self) -> Result<(), Error> {
+        self.with(lifecycle::delete)
+    }
+
+    /// Its files are read anew each time, since another process may have changed them.
+    pub(crate) fn with<T>(&self, work: impl FnOnce(sandbox::Instance) -> anyhow::Result<T>) -> Result<T, Error> {
+        let opened = sandbox::Instance::open(&self.host.images.store, &self.name);
+        opened.map_err(Into::into).and_then(work).map_err(Error)
+    }
+}
+
+impl std::fmt::Debug for Instance {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Instance").field("name", &self.name).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,9 @@
+//! The control channel of a running VMM.
+
+mod handle;
+mod qmp;
+mod rest;
+
+pub(crate) use self::handle::{Cause, Control};
+pub(crate) use self::qmp::Qmp;
+pub(crate) use self::rest::Rest;

@@ -1,0 +1,148 @@
+//! Choosing a VMM, and checking what it can do.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::SystemTime;
+
+use guest::boot::{Addressing, Channel, Configuration};
+use guest::wire::Bytes;
+use serde::{Deserialize, Serialize};
+use store::Store;
+
+use super::driver::{Accel, Driver, Error, names};
+use super::kind::Vmm;
+use super::{accel, firecracker, qemu, vz};
+use crate::control::Control;
+use crate::network::Network;
+use crate::process;
+use crate::spec::{Access, Machine, Spec};
+
+/// Those that this system may have, the preferred one first.
+pub const NATIVE: [Vmm; 2] =
+    if cfg!(target_os = "macos") { [Vmm::Vz, Vmm::Qemu] } else { [Vmm::Qemu, Vmm::Firecracker] };
+
+fn driver(vmm: Vmm) -> &'static dyn Driver {
+    match vmm {
+        Vmm::Qemu => &qemu::Qemu,
+        Vmm::Firecracker => &firecracker::Firecracker,
+        Vmm::Vz => &vz::Vz,
+    }
+}
+
+/// The first that is installed.
+pub fn preferred() -> Vmm {
+    NATIVE.into_iter().find(|vmm| program(*vmm).is_ok()).unwrap_or(NATIVE[0])
+}
+
+pub fn program(vmm: Vmm) -> Result<PathBuf, Error> {
+    process::find(vmm.program().as_ref()).ok_or(Error::NotInstalled(vmm))
+}
+
+pub fn default_network(vmm: Vmm) -> Network {
+    driver(vmm).user_network().map_or(Network::None, |_| Network::User)
+}
+
+/// Refuses a machine that cannot start, before any work is done for it.
+pub fn check(vmm: Vmm, machine: &Machine) -> Result<(), Error> {
+    let unsupported = |what| Err(Error::Unsupported { vmm, what });
+    match (&machine.network, vmm) {
+        (Network::User, Vmm::Firecracker) => return unsupported("do user-mode networking; use --net tap:NAME"),
+        (_, Vmm::Firecracker) if machine.cpus > 32 => return unsupported("give a guest more than 32 CPUs"),
+        (Network::Tap(_), Vmm::Vz) => return unsupported("use a tap; use --net user"),
+        (_, Vmm::Firecracker | Vmm::Vz) if !machine.ports.is_empty() => {
+            return unsupported("forward ports; connect to the guest's own address");
+        }
+        (Network::None | Network::Tap(_), _) if !machine.ports.is_empty() => {
+            return Err(Error::Conflict("--publish needs --net user"));
+        }
+        (Network::None | Network::User, _) if machine.ip.is_some() => {
+            return Err(Error::Conflict("--ip needs --net tap:NAME"));
+        }
+        // A program can make a name that no text would parse to, and the name becomes part of an option.
+        (network, _) if network.to_string().parse::<Network>().is_err() => {
+            return Err(Error::Conflict("a tap's name is 1 to 15 of A-Z a-z 0-9 . _ -"));
+        }
+        // A VMM with the privilege would make a new one, which leads nowhere.
+        (Network::Tap(name), _) if !has_interface(name) => return Err(Error::NoTap(name.clone())),
+        _ => {}
+    }
+    program(vmm)?;
+    if vmm == Vmm::Firecracker { accel::kvm_access().map_err(Error::NoKvm) } else { Ok(()) }
+}
+
+fn has_interface(name: &str) -> bool {
+    let is_it = |line: &str| line.split(':').next().is_some_and(|first| first.trim() == name);
+    std::fs::read_to_string("/proc/net/dev").map_or(true, |table| table.lines().any(is_it))
+}
+
+/// A VMM that is installed, and how it will run a guest's code.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Launcher {
+    pub vmm: Vmm,
+    program: PathBuf,
+    pub accel: Accel,
+}
+
+impl Launcher {
+    /// For QEMU this finds out whether KVM runs `kernel`, unless that is known.
+    pub fn new(store: &Store, vmm: Vmm, kernel: &Path) -> Result<Self, Error> {
+        let program = program(vmm)?;
+        let accel = if vmm == Vmm::Qemu { accel::choose(store, &program, kernel)? } else { Accel::Hardware };
+        Ok(Self { vmm, program, accel })
+    }
+
+    /// Makes the next launcher try KVM again.
+    pub fn forget_probes(store: &Store) -> Result<(), Error> {
+        accel::forget(store)
+    }
+
+    /// What makes a guest the one of `spec`, with the time of this moment and a seed of its own.
+    pub fn configuration(&self, spec: &Spec) -> Configuration {
+        let addressing = match (&spec.machine.network, &spec.machine.ip) {
+            (Network::None, _) => Addressing::NoNetwork,
+            (Network::User, _) => driver(self.vmm).user_network().unwrap_or(Addressing::NoNetwork),
+            (Network::Tap(_), Some(ip)) => Addressing::Fixed(ip.to_address()),
+            (Network::Tap(_), None) => Addressing::Dhcp,
+        };
+        Configuration {
+            hostname: spec.identity.hostname.clone(),
+            machine_id: spec.identity.machine_id.clone(),
+            // Each has 122 random bits, and the kernel wants 256.
+            entropy: Bytes((0..3).flat_map(|_| uuid::Uuid::new_v4().into_bytes()).collect()),
+            clock: SystemTime::now(),
+            mac: None,
+            addressing,
+            forwarded: spec.forwarded.clone(),
+            init: spec.init,
+            lasting: spec.disks[0].access == Access::Durable,
+            layers: spec.partitions,
+            mounts: Vec::new(),
+        }
+    }
+
+    pub(crate) fn kernel(&self, store: &Store, kernel: &Path) -> Result<PathBuf, Error> {
+        driver(self.vmm).kernel(store, kernel)
+    }
+
+    pub(crate) fn channel(&self) -> Channel {
+        driver(self.vmm).channel()
+    }
+
+    pub(crate) fn control(&self, directory: &Path) -> Result<Box<dyn Control>, Error> {
+        driver(self.vmm).control(directory.join(names::CONTROL))
+    }
+
+    pub(crate) fn command(&self, spec: &Spec, command_line: &str, directory: &Path) -> Result<Command, Error> {
+        check(self.vmm, &spec.machine)?;
+        let mut command = Command::new(&self.program);
+        command.args(driver(self.vmm).arguments(spec, &self.accel, command_line, directory)?).current_dir(directory);
+        Ok(command)
+    }
+}
+
+impl fmt::Display for Launcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.vmm, if self.accel == Accel::Hardware { "" } else { ", emulating the CPU" })
+    }
+}
