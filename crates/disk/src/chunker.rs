@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::Index;
 use crate::chunk::{self, Encoding};
-use crate::{Index, parallel};
 
 const BLOCK: u64 = 4096;
 /// Smaller files share a chunk, which keeps the index small and compresses better.
@@ -22,9 +22,9 @@ const BATCH: usize = 256;
 pub fn write_chunked(image: &File, files: &[Range<u64>], out: &mut impl Write) -> io::Result<Index> {
     let mut index = Index::new(Encoding::Zstd);
     for batch in cut(image, files)?.chunks(BATCH) {
-        let frames = parallel::map(batch, |piece| {
+        let frames = parallel::map(batch, parallel::cores().get(), |piece| {
             let frame = chunk::compress(&chunk::read_range(image, piece)?)?;
-            Ok((chunk::hash(&frame), frame))
+            io::Result::Ok((chunk::hash(&frame), frame))
         })?;
         for (piece, (hash, frame)) in batch.iter().zip(frames) {
             out.write_all(&frame)?;

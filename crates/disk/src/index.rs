@@ -8,8 +8,8 @@ use oci::{Digest, Hasher};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use crate::Error;
 use crate::chunk::{self, CHUNK_SIZE, Chunk, Encoding, Hash};
-use crate::{Error, parallel};
 
 const MAGIC: [u8; 4] = [0xCD, 0xE4, 0xEC, 0x67];
 const SHA_256: [u8; 2] = [1, 32];
@@ -66,7 +66,8 @@ impl Index {
     /// Indexes a file that is stored as it is.
     pub fn of_file(file: &File) -> io::Result<Self> {
         let pieces: Vec<_> = chunk::even_pieces(0..file.metadata()?.len()).collect();
-        let hashes = parallel::map(&pieces, |piece| Ok(chunk::hash(&chunk::read_range(file, piece)?)))?;
+        let hash = |piece: &Range<u64>| chunk::read_range(file, piece).map(|bytes| chunk::hash(&bytes));
+        let hashes = parallel::map(&pieces, parallel::cores().get(), hash)?;
         let mut index = Self::new(Encoding::Raw);
         for (piece, hash) in pieces.iter().zip(hashes) {
             index.push(chunk::length(piece), chunk::length(piece), hash);

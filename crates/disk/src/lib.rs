@@ -12,7 +12,6 @@ mod error;
 pub mod fuse;
 mod index;
 pub mod nbd;
-mod parallel;
 mod source;
 mod stats;
 #[cfg(target_os = "linux")]

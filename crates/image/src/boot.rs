@@ -5,13 +5,23 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use oci::{Config, Digest, Manifest, Platform, annotation};
 use store::Lease;
+use vm::kernel::Kernel;
 
-use crate::images::is_bootable;
-use crate::lazy::annotated;
-use crate::pool::is_pooled;
-use crate::root_disk::{Purpose, RootDisk, describe};
-use crate::source::{Lookup, Resolved};
-use crate::{Images, KernelOptions, LazyOptions};
+use crate::Images;
+use crate::convert::bootable::{convert_for_boot, put_derived};
+use crate::convert::erofs_disk::{erofs_of, keep_root_disk};
+use crate::convert::kernel::{KernelOptions, fallback_kernel};
+use crate::import::import;
+use crate::manifest::blobs::{annotated, is_bootable, with_blobs};
+use crate::manifest::form::Form;
+use crate::manifest::pooled::is_pooled;
+use crate::root_disk::data::RootDisk;
+use crate::root_disk::describe::{Purpose, describe};
+use crate::source::open::open_stored;
+use crate::source::resolve::{Lookup, resolve, resolve_with};
+use crate::source::resolved::Resolved;
+use crate::stored::{held_blob, lacks_root_disk, stack_blob_of};
+use crate::streaming::{LazyOptions, prepare_stream};
 
 #[derive(Clone, Debug, Default)]
 pub struct BootOptions {
@@ -37,16 +47,16 @@ pub struct Bootable {
 /// Finds the image, and pulls or converts what the store lacks of it.
 pub fn bootable(images: &Images, name: &str, options: &BootOptions) -> Result<Bootable> {
     let lookup = Lookup { platform: options.platform.clone(), ..Lookup::default() };
-    make_bootable(images, images.resolve_with(name, &lookup)?, options)
+    make_bootable(images, resolve_with(images, name, &lookup)?, options)
 }
 
 /// Like [`bootable`], for the manifest that an instance or a snapshot has pinned.
 pub fn bootable_pinned(images: &Images, manifest: &Digest, options: &BootOptions) -> Result<Bootable> {
-    make_bootable(images, images.open_stored(manifest, options.platform.as_ref())?, options)
+    make_bootable(images, open_stored(images, manifest, options.platform.as_ref())?, options)
 }
 
 fn make_bootable(images: &Images, resolved: Resolved, options: &BootOptions) -> Result<Bootable> {
-    let manifest = images.boot_manifest(&resolved, &options.kernel, options.lazy)?;
+    let manifest = boot_manifest(images, &resolved, &options.kernel, options.lazy)?;
     let path = |key| {
         let blob = annotated(&manifest, key).with_context(|| format!("the image lacks {key}"))?;
         anyhow::Ok(images.store.blob_path(&blob))
@@ -65,18 +75,73 @@ fn make_bootable(images: &Images, resolved: Resolved, options: &BootOptions) -> 
 ///
 /// What is not to be streamed is first pulled, or converted.
 pub fn root_disk(images: &Images, name: &str, options: LazyOptions) -> Result<(RootDisk, Lease)> {
-    let resolved = images.resolve(name)?;
+    let resolved = resolve(images, name)?;
     let (store, manifest) = (&images.store, &resolved.image.manifest);
-    if !is_pooled(manifest) && !images.prepare_stream(&resolved, options, &[])? {
+    if !is_pooled(manifest) && !prepare_stream(images, &resolved, options, &[])? {
         if is_bootable(manifest) {
-            images.import(&resolved)?;
+            import(images, &resolved)?;
         }
-        if images.is_streamed(manifest) {
-            let erofs = images.root_disk(&resolved)?;
-            images.import(&resolved)?;
-            images.keep_root_disk(manifest.digest(), &erofs)?;
+        if lacks_root_disk(images, manifest) {
+            let erofs = erofs_of(images, &resolved)?;
+            import(images, &resolved)?;
+            keep_root_disk(images, manifest.digest(), &erofs)?;
             return Ok((RootDisk::File(store.blob_path(&erofs)), resolved.lease));
         }
     }
     Ok((describe(images, manifest, &resolved.lease, Purpose::Serve)?, resolved.lease))
+}
+
+/// The manifest to boot, in the store with its kernel. Its root disk may stay in its registry or its pool, or be
+/// here only in the chunked form.
+fn boot_manifest(images: &Images, resolved: &Resolved, kernel: &KernelOptions, lazy: LazyOptions) -> Result<Manifest> {
+    let source = &resolved.image.manifest;
+    if let Some(stack) = stack_blob_of(images, source)? {
+        resolved.require_host_platform()?;
+        let manifest = with_kernel(images, resolved, kernel.named_kernel()?, kernel.named_initramfs()?)?;
+        // With another kernel it is still the disk that the user named.
+        images.store.set_pool_stack(manifest.digest(), &stack)?;
+        return Ok(manifest);
+    }
+    if annotated(source, annotation::EROFS).is_none_or(|erofs| images.store.has_blob(&erofs)) {
+        return convert_for_boot(images, resolved, kernel);
+    }
+    resolved.require_host_platform()?;
+    let (named_kernel, named_initramfs) = (kernel.named_kernel()?, kernel.named_initramfs()?);
+    let own: &[_] = if named_kernel.is_some() { &[] } else { &[annotation::KERNEL, annotation::INITRD] };
+    let is_streamed = prepare_stream(images, resolved, lazy, own)?;
+    if !is_streamed {
+        import(images, resolved)?;
+    }
+    let held = |key| held_blob(images, source, key);
+    if !is_streamed && (held(Form::CHUNKED.blob).is_none() || own.iter().any(|key| held(key).is_none())) {
+        return convert_for_boot(images, resolved, kernel);
+    }
+    with_kernel(images, resolved, named_kernel, named_initramfs)
+}
+
+/// The image with its own kernel and initramfs, which are in the store, or with those that the user named.
+fn with_kernel(
+    images: &Images,
+    resolved: &Resolved,
+    named_kernel: Option<Kernel>,
+    named_initramfs: Option<Vec<u8>>,
+) -> Result<Manifest> {
+    let source = &resolved.image.manifest;
+    let held = |key| held_blob(images, source, key);
+    let put = |bytes: &[u8]| images.store.put_bytes(&resolved.lease, bytes);
+    let (kernel, initrd) = match (named_kernel, held(annotation::KERNEL), held(annotation::INITRD)) {
+        (None, Some(kernel), Some(initrd)) => (kernel, initrd),
+        // Shed leaves the kernel of such an image to the config.
+        (None, None, Some(initrd)) => (put(fallback_kernel(images)?.bytes())?, initrd),
+        (named, ..) => {
+            let kernel = named.map_or_else(|| fallback_kernel(images), Ok)?;
+            (put(kernel.bytes())?, put(&kernel.initramfs())?)
+        }
+    };
+    let initrd = named_initramfs.map_or(Ok(initrd), |bytes| put(&bytes))?;
+    let manifest = with_blobs(source, [(annotation::KERNEL, &kernel), (annotation::INITRD, &initrd)]);
+    if manifest.digest() != source.digest() {
+        put_derived(images, resolved, &manifest)?;
+    }
+    Ok(manifest)
 }

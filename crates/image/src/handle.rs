@@ -63,6 +63,10 @@ impl Images {
         &self.config_warnings
     }
 
+    pub fn chunk_cache(&self) -> Result<disk::Cache> {
+        Ok(disk::Cache::open(&self.store.root().join("cache"), self.config.cache_size())?)
+    }
+
     /// Started on first use, so that local commands spawn no threads.
     pub fn runtime(&self) -> &Runtime {
         self.runtime.get_or_init(|| Runtime::new().expect("the system can start threads"))

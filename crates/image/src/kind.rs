@@ -53,6 +53,11 @@ impl Kind {
         Classified { kind: self, message: message.to_string() }.into()
     }
 
+    /// `error`, as this kind if it has none of its own.
+    pub(crate) fn unless_known(self, error: anyhow::Error) -> anyhow::Error {
+        if Self::of(&error) == Self::Other { self.error(format!("{error:#}")) } else { error }
+    }
+
     /// The kind of the outermost cause that has one.
     pub fn of(error: &anyhow::Error) -> Self {
         error.chain().find_map(of_cause).unwrap_or(Self::Other)
@@ -109,7 +114,7 @@ fn of_store(error: &store::Error) -> Option<Kind> {
         Malformed { .. } | NoLowerDigest(_) | Damaged { .. } => Some(Kind::Corrupt),
         NewerVersion { .. } => Some(Kind::Unsupported),
         BadTag { .. } => Some(Kind::InvalidInput),
-        Missing(_) => Some(Kind::NotFound),
+        Missing(_) | NotRecorded(_) | Unavailable { .. } => Some(Kind::NotFound),
         Root { source, .. } => of_store(source),
         Oci(error) => of_oci(error),
         _ => None,

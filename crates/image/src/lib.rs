@@ -1,26 +1,51 @@
 //! Finds, converts, stores and ships images, and says what their root disks are.
+//!
+//! Operations are functions that take [`Images`], so a file's imports show all that it calls. From the bottom up:
+//! `manifest` reads annotations; `stored` asks the store; `source` finds an image; `root_disk` describes and opens a
+//! disk; `import` and `streaming` bring blobs in; `convert` makes what a boot lacks; and the rest are the commands.
+//!
+//! Internal to Subfloor: this API may change in any release.
 
 mod boot;
+mod build;
+mod catalog;
 pub mod config;
-pub mod convert;
-pub mod dockerfile;
+mod convert;
+mod dockerfile;
 mod handle;
-pub mod images;
+mod import;
 mod kind;
-pub mod lazy;
+mod manifest;
 mod output_file;
-pub mod pool;
 mod profile;
 pub mod progress;
 mod root_disk;
-pub mod source;
+mod source;
+mod stored;
+mod streaming;
+mod transfer;
 pub mod units;
 
 pub use boot::{BootOptions, Bootable, bootable, bootable_pinned, root_disk};
-pub use convert::KernelOptions;
+pub use build::{BuildOptions, build, build_dockerfile};
+pub use catalog::content::Content;
+pub use catalog::inspect::{BlobDetails, Details, Step, history, inspect};
+pub use catalog::list::{Summary, list_images};
+pub use catalog::names::{remove_name, tag_image};
+pub use catalog::prune::{Pruned, prune_chunk_cache, prune_images};
+pub use catalog::verify::{Problem, Verified, verify};
+pub use convert::export::{Format, export};
+pub use convert::kernel::{KernelOptions, fallback_kernel};
+pub use dockerfile::builder::{Builder, DockerfileOptions};
 pub use handle::{Images, Settings};
 pub use kind::Kind;
-pub use lazy::LazyOptions;
 pub use profile::{Profiled, Reads, disk_to_profile, store_boot_sets};
 pub use progress::Progress;
-pub use root_disk::{ChunkedDisk, RootDisk, fill, open_disk};
+pub use root_disk::data::{ChunkedDisk, RootDisk};
+pub use root_disk::open::{fill, open_disk};
+pub use streaming::LazyOptions;
+pub use transfer::load::{Loaded, load};
+pub use transfer::publish::{Published, PublishedLayer, publish, with_pool};
+pub use transfer::pull::{PullOptions, Pulled, pull, pull_configured};
+pub use transfer::push::{Pushed, Tally, push};
+pub use transfer::save::{Saved, SavedImage, save};

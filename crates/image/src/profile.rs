@@ -8,9 +8,14 @@ use oci::Manifest;
 use pool::{Pool, Stack};
 use serde::{Deserialize, Serialize};
 
-use crate::lazy::{Form, with_blobs};
-use crate::root_disk::{Purpose, RootDisk, describe, open_disk, read_index};
-use crate::{Bootable, Images};
+use crate::Images;
+use crate::boot::Bootable;
+use crate::manifest::blobs::with_blobs;
+use crate::manifest::form::Form;
+use crate::root_disk::data::RootDisk;
+use crate::root_disk::describe::{Purpose, describe, read_index};
+use crate::root_disk::open::open_disk;
+use crate::stored::{put_manifest_from, read_small_blob, repositories_of, stack_of};
 
 /// For each blob of a disk, the chunks that have been read, as an encoded [`BootSet`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -38,7 +43,7 @@ pub fn disk_to_profile(images: &Images, image: &Bootable) -> Result<RootDisk> {
 /// added to those of its layers.
 pub fn store_boot_sets(images: &Images, image: &Bootable, root: &RootDisk, reads: Reads) -> Result<Profiled> {
     let disk = open_disk(images, root)?;
-    if let Some(stack) = crate::pool::stack_of(images, &image.manifest)? {
+    if let Some(stack) = stack_of(images, &image.manifest)? {
         let stored = store_in_pool(images, &stack, &disk, &reads);
         let (chunks, pack_size) = stored.context("cannot store the boot sets")?;
         return Ok(Profiled { manifest: image.manifest.clone(), chunks, pack_size });
@@ -58,14 +63,14 @@ pub fn store_boot_sets(images: &Images, image: &Bootable, root: &RootDisk, reads
 
     let manifest = with_blobs(&image.manifest, [(form.boot_set, &list), (form.boot_pack, &pack.digest)]);
     image.lease.hold_image(&manifest)?;
-    let repositories = images.repositories_of(image.manifest.digest());
-    images.put_manifest_from(&repositories, &image.lease, &manifest)?;
+    let repositories = repositories_of(images, image.manifest.digest());
+    put_manifest_from(images, &repositories, &image.lease, &manifest)?;
     Ok(Profiled { manifest, chunks: set.len(), pack_size: pack.size })
 }
 
 /// Gives the chunks and the bytes in all the packs.
 fn store_in_pool(images: &Images, stack: &Stack, disk: &Disk, reads: &Reads) -> Result<(usize, u64)> {
-    let indexes = stack.layers().map(|layer| images.read_small_blob(&layer.index_digest, "chunk index"));
+    let indexes = stack.layers().map(|layer| read_small_blob(images, &layer.index_digest, "chunk index"));
     let indexes = indexes.collect::<Result<Vec<_>>>()?;
     let pool = Pool::open(&stack.location()?)?;
     let storing = pool.extend_boot_sets(stack, &indexes, &reads.0, disk, images.store.scratch_dir());

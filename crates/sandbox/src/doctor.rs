@@ -44,7 +44,7 @@ pub fn doctor(images: &Images) -> Result<Vec<Check>> {
     let without_it = if vmms.iter().any(|(_, found)| found.is_ok()) { Health::Warning } else { Health::Problem };
     checks.extend(vmms.map(|(kind, found)| check(kind, without_it, found)));
 
-    let (kernel, acceleration) = match images.fallback_kernel() {
+    let (kernel, acceleration) = match image::fallback_kernel(images) {
         Ok(kernel) => {
             (Ok("there is one for images that have none".to_owned()), check_acceleration(images, kernel.bytes()))
         }

@@ -1,8 +1,8 @@
 //! What a user may choose about a guest. The library offers these types as they are.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
 
+use image::KernelOptions;
 use serde::{Deserialize, Serialize};
 use vm::vmm::Vmm;
 use vm::{Network, PortForward, StaticIp};
@@ -27,12 +27,8 @@ pub struct VmOptions {
     pub ports: Vec<PortForward>,
     /// Which of the host's credentials the guest may use.
     pub credentials: Credentials,
-    /// Boots this kernel. By default the image's, else `kernel_path` of the config, else the host's.
-    pub kernel: Option<PathBuf>,
-    /// The modules of [`Self::kernel`]. By default the host's for its release.
-    pub modules: Option<PathBuf>,
-    /// Boots this initramfs in place of the one that Subfloor makes.
-    pub initramfs: Option<PathBuf>,
+    /// Which kernel boots it.
+    pub kernel: KernelOptions,
     /// Leaves the root disk in its registry, and fetches only what is read.
     pub lazy: bool,
     /// Streams even a disk that has no chunk index, whose digest can be checked only once all of it has come.

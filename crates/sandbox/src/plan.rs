@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use image::units::Size;
-use image::{BootOptions, Bootable, KernelOptions, Kind, LazyOptions, RootDisk, Settings};
+use image::{BootOptions, Bootable, Kind, LazyOptions, RootDisk, Settings};
 use serde::{Deserialize, Serialize};
 use vm::vmm::{self, Accel, Launcher, Vmm};
 use vm::{Identity, Init, Machine};
@@ -75,12 +75,8 @@ pub fn check(options: &VmOptions) -> Result<()> {
 
 /// The part of `options` that decides what the image boots from.
 pub fn boot_options(options: &VmOptions) -> BootOptions {
-    let VmOptions { kernel, modules, initramfs, lazy, allow_unverified, .. } = options.clone();
-    BootOptions {
-        kernel: KernelOptions { kernel, modules, initramfs },
-        lazy: LazyOptions { lazy, allow_unverified },
-        platform: None,
-    }
+    let VmOptions { kernel, lazy, allow_unverified, .. } = options.clone();
+    BootOptions { kernel, lazy: LazyOptions { lazy, allow_unverified }, platform: None }
 }
 
 pub fn make(host: &Host, image: &Bootable, options: &VmOptions, role: Role) -> Result<Plan> {

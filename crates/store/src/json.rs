@@ -26,3 +26,11 @@ pub(crate) fn write(scratch: &Path, path: &Path, value: &impl Serialize) -> Resu
     new.file().set_permissions(Permissions::from_mode(MODE)).at("write", path)?;
     Ok(new.commit()?)
 }
+
+/// For a record that can be made again, so that a malformed one is as good as none.
+pub(crate) fn read_lenient<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
+    match read(path) {
+        Err(Error::Malformed { .. }) => Ok(None),
+        other => other,
+    }
+}

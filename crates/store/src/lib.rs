@@ -7,6 +7,7 @@
 //! Internal to Subfloor: this API may change in any release.
 
 mod blobs;
+mod cache;
 pub mod companion;
 mod error;
 mod index;
@@ -22,6 +23,7 @@ mod records;
 mod writer;
 
 pub use blobs::StoredBlob;
+pub use cache::Recipe;
 pub use error::Error;
 pub use layout::{Places, Store};
 pub use lease::Lease;

@@ -152,7 +152,8 @@ impl Store {
                 files::remove_file(&path)?;
             }
         }
-        self.sweep_records(is_live)?;
+        self.sweep_notes(is_live)?;
+        self.sweep_cached(is_live)?;
         reconciled.or_else(|_| reconcile())?;
         Ok(trash)
     }

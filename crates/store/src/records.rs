@@ -1,12 +1,12 @@
-//! What we know about blobs: where an image came from, and what was made from what. No record is a root.
+//! What this host knows about an image: where it came from, and what the user chose for it. No record is a root.
 
 use std::path::PathBuf;
 
 use files::Lock;
 use oci::{Digest, Reference};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::cache::Key;
 use crate::{Error, Store, json};
 
 /// Enough for an image that is mirrored, and a bound on the registries that a missing blob is sought in.
@@ -21,30 +21,11 @@ struct Note {
     converted: Option<Digest>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pool_stack: Option<Digest>,
-}
-
-/// `.subfloor/derived/<sha256 of key>.json`.
-#[derive(Serialize, Deserialize)]
-struct Derived {
-    digest: Digest,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pulled_lazily: bool,
 }
 
 impl Store {
-    /// The blob last made under `key`, if it is still here. Hold it, then check again that it is.
-    pub fn derived(&self, key: &str) -> Result<Option<Digest>, Error> {
-        let record: Option<Derived> = read_record(self.derived_path(key))?;
-        Ok(record.map(|record| record.digest).filter(|digest| self.has_blob(digest)))
-    }
-
-    pub fn set_derived(&self, key: &str, digest: &Digest) -> Result<(), Error> {
-        self.write_json(&self.derived_path(key), &Derived { digest: digest.clone() })
-    }
-
-    /// Waits until no other process makes the blob for `key`, and keeps them waiting until the result is dropped.
-    pub fn derive_turn(&self, key: &str) -> Result<impl Send + use<>, Error> {
-        Ok(Lock::wait_transient(&self.scratch_dir().join(format!("{}.lock", Digest::of(key.as_bytes()).hex())))?)
-    }
-
     /// The repositories that this manifest or index was pulled from or pushed to, the latest first.
     pub fn origins(&self, image: &Digest) -> Result<Vec<Reference>, Error> {
         let mut origins = self.note(image)?.origins;
@@ -84,16 +65,26 @@ impl Store {
         self.edit_note(image, |note| note.pool_stack = Some(stack.clone()))
     }
 
-    /// Removes the records of blobs that `is_live` refuses.
-    pub(crate) fn sweep_records(&self, is_live: impl Fn(&Digest) -> bool) -> Result<(), Error> {
+    /// Whether release 0.1.0 wrote `image` for a pool that the user named. It did not record the stack.
+    pub fn was_pooled_by_0_1(&self, image: &Digest) -> Result<bool, Error> {
+        Ok(self.read_cached(&Key::of(&format!("pooled {image}")))?.is_some())
+    }
+
+    /// Whether the user pulled `image` without its root disk, and so wants that streamed.
+    pub fn is_pulled_lazily(&self, image: &Digest) -> Result<bool, Error> {
+        // Release 0.1.0 kept this among the cached results.
+        Ok(self.note(image)?.pulled_lazily || self.read_cached(&Key::of(&format!("pulled lazily {image}")))?.is_some())
+    }
+
+    pub fn set_pulled_lazily(&self, image: &Digest) -> Result<(), Error> {
+        self.edit_note(image, |note| note.pulled_lazily = true)
+    }
+
+    /// Removes the notes of images that `is_live` refuses.
+    pub(crate) fn sweep_notes(&self, is_live: impl Fn(&Digest) -> bool) -> Result<(), Error> {
         for path in files::list(&self.own("notes"))? {
             let image = files::name(&path).strip_suffix(".json").and_then(|hex| format!("sha256:{hex}").parse().ok());
             if image.is_some_and(|image| !is_live(&image)) {
-                files::remove_file(&path)?;
-            }
-        }
-        for path in files::list(&self.own("derived"))? {
-            if !read_record::<Derived>(path.clone())?.is_some_and(|record| is_live(&record.digest)) {
                 files::remove_file(&path)?;
             }
         }
@@ -101,7 +92,7 @@ impl Store {
     }
 
     fn note(&self, image: &Digest) -> Result<Note, Error> {
-        Ok(read_record(self.note_path(image))?.unwrap_or_default())
+        Ok(json::read_lenient(&self.note_path(image))?.unwrap_or_default())
     }
 
     fn edit_note(&self, image: &Digest, edit: impl FnOnce(&mut Note)) -> Result<(), Error> {
@@ -114,17 +105,5 @@ impl Store {
 
     fn note_path(&self, image: &Digest) -> PathBuf {
         self.own("notes").join(format!("{}.json", image.hex()))
-    }
-
-    fn derived_path(&self, key: &str) -> PathBuf {
-        self.own("derived").join(format!("{}.json", Digest::of(key.as_bytes()).hex()))
-    }
-}
-
-/// A record can be made again, so a malformed one is as good as none.
-fn read_record<T: DeserializeOwned>(path: PathBuf) -> Result<Option<T>, Error> {
-    match json::read(&path) {
-        Err(Error::Malformed { .. }) => Ok(None),
-        other => other,
     }
 }

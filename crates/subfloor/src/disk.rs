@@ -49,7 +49,7 @@ impl Disk {
     /// While the registry cannot be reached, this retries for five minutes. It fails if the range passes the end of
     /// the disk. After an error, the content of `buffer` is unspecified.
     pub fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> Result<(), Error> {
-        self.subfloor.runtime().block_on(self.disk.read(offset, buffer)).map_err(|error| Error(error.into()))
+        self.subfloor.images.runtime().block_on(self.disk.read(offset, buffer)).map_err(|error| Error(error.into()))
     }
 }
 

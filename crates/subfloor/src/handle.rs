@@ -1,11 +1,10 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use image::images::{PullOptions, Want};
-use image::{Images, LazyOptions, Progress, Settings};
+use image::{Images, Settings};
 
-use crate::Error;
+use crate::error::Error;
+use crate::progress::Progress;
 
 /// A store of images, and the settings to work with it.
 ///
@@ -21,37 +20,76 @@ pub struct Subfloor {
 impl Subfloor {
     /// Opens the store in the directory `store`, creating it if need be. Reads no config file.
     pub fn open(store: impl AsRef<Path>) -> Result<Self, Error> {
-        let settings = Settings { store: Some(store.as_ref().to_owned()), config_file: None };
-        Self::new(&settings, Progress::hidden()).map_err(Error)
+        Self::builder().store(store.as_ref()).open()
     }
 
-    pub(crate) fn new(settings: &Settings, progress: Progress) -> Result<Self> {
-        let images = Images::open(settings, progress)?;
-        images.config_warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(Self { images, program: None })
-    }
-
-    /// Pulls an image from a registry, ready to boot, and gives its digest.
+    /// Starts on a [`Subfloor`] with a config file, or with reports of its progress.
     ///
-    /// The image is tagged as by `subfloor image pull`, and stays until that tag is removed. Credentials and proxies
-    /// are those that Docker and Podman would use.
-    pub fn pull(&self, reference: &str) -> Result<String, Error> {
-        let options = PullOptions { tag: None, platform: None, want: Want::Boot, lazy: LazyOptions::default() };
-        self.images.pull_with(reference, &options).map(|pulled| pulled.digest.to_string()).map_err(Error)
-    }
-}
-
-#[doc(hidden)]
-impl std::ops::Deref for Subfloor {
-    type Target = Images;
-
-    fn deref(&self) -> &Images {
-        &self.images
+    /// ```no_run
+    /// let subfloor = subfloor::Subfloor::builder()
+    ///     .config_file("/etc/myapp/subfloor.yaml")
+    ///     .on_progress(|progress| println!("{progress:?}"))
+    ///     .open()?;
+    /// # Ok::<(), subfloor::Error>(())
+    /// ```
+    pub fn builder() -> Builder {
+        Builder { settings: Settings::default(), program: None, progress: image::Progress::hidden() }
     }
 }
 
 impl fmt::Debug for Subfloor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Subfloor").field("store", &self.images.store.root()).finish_non_exhaustive()
+    }
+}
+
+/// The settings of a [`Subfloor`], from [`Subfloor::builder`].
+#[derive(Clone)]
+#[must_use]
+pub struct Builder {
+    settings: Settings,
+    program: Option<PathBuf>,
+    progress: image::Progress,
+}
+
+impl Builder {
+    /// The directory of the store. By default it is `images_dir` of the config, else the one that the CLI uses.
+    pub fn store(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.settings.store = Some(directory.into());
+        self
+    }
+
+    /// A config file, as the CLI reads it. By default none is read.
+    pub fn config_file(mut self, file: impl Into<PathBuf>) -> Self {
+        self.settings.config_file = Some(file.into());
+        self
+    }
+
+    /// The `subfloor` binary, a process of which supervises each guest. By default it is the one on `PATH`.
+    ///
+    /// It must be of this library's version.
+    pub fn program(mut self, path: impl Into<PathBuf>) -> Self {
+        self.program = Some(path.into());
+        self
+    }
+
+    /// Tells `callback` how each operation is going. It is called often and from several threads, so keep it quick.
+    pub fn on_progress(mut self, callback: impl Fn(Progress<'_>) + Send + Sync + 'static) -> Self {
+        self.progress = image::Progress::new(move |event| callback(Progress::of(event)));
+        self
+    }
+
+    /// Reads the config and opens the store, creating it if need be.
+    pub fn open(self) -> Result<Subfloor, Error> {
+        let images = Images::open(&self.settings, self.progress).map_err(Error)?;
+        images.config_warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(Subfloor { images, program: self.program })
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Settings { store, config_file } = &self.settings;
+        f.debug_struct("Builder").field("store", store).field("config_file", config_file).finish_non_exhaustive()
     }
 }

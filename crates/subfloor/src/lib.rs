@@ -5,17 +5,27 @@
 //! let digest = subfloor.pull("localhost:5000/team/app:1")?;
 //! # Ok::<(), subfloor::Error>(())
 //! ```
+//!
+//! Start from [`Subfloor`]. Its methods block and print nothing: progress goes to [`Builder::on_progress`], and
+//! warnings to the `tracing` crate. The default feature `cli` adds only the `subfloor` binary.
+
+#![warn(missing_docs)]
 
 /// The `subfloor` binary. It is no part of the library's API.
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod disk;
 mod error;
 mod guests;
 mod handle;
+pub mod images;
+mod progress;
 
-pub use error::Error;
-pub use handle::Subfloor;
+pub use error::{Error, ErrorKind};
+pub use handle::{Builder, Subfloor};
+pub use image::KernelOptions;
+pub use progress::Progress;
 pub use sandbox::{
     Command, CommandHandle, CreateOptions, Credentials, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo,
     Source, Started, Status, Stopped, VmOptions,

@@ -5,17 +5,20 @@ mod text;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::{env, fs, time};
 
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use self::section::{Section, keys};
-use crate::lazy::PullMode;
+use crate::Kind;
 use crate::units::{Duration, Size};
 
 /// The tag that `pull-images` gives the default image, as Shed does.
 pub(crate) const DEFAULT_IMAGE_TAG: &str = "_base";
+const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
+/// An I/O error on its root disk is the end of most guests, so a read sits out a registry's restart.
+const DEFAULT_READ_TIMEOUT: time::Duration = time::Duration::from_mins(5);
 
 keys! {
     /// A key is `None` where the file leaves it out. After `or` stands its former spelling.
@@ -68,6 +71,14 @@ impl TryFrom<String> for PullPolicy {
     }
 }
 
+/// Whether a root disk is downloaded before it is used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PullMode {
+    Whole,
+    Lazy,
+}
+
 /// A number from 1 up, in quotes or not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
@@ -91,7 +102,9 @@ impl Config {
     /// The config in `file`, and its warnings.
     pub fn load(file: &Path) -> Result<(Self, Vec<String>)> {
         let read = || Self::parse(&fs::read(file)?, &std::path::absolute(file)?);
-        let (config, warnings) = read().with_context(|| format!("cannot read the config {}", file.display()))?;
+        let (config, warnings) = read()
+            .map_err(|error| Kind::InvalidInput.unless_known(error))
+            .with_context(|| format!("cannot read the config {}", file.display()))?;
         Ok((config, warnings.iter().map(|warning| format!("{}:{warning}", file.display())).collect()))
     }
 
@@ -147,6 +160,15 @@ impl Config {
 
     pub fn transfers_at_once(&self) -> usize {
         self.pull_concurrency.map_or(3, |Count(count)| count)
+    }
+
+    /// How long a read of a lazy disk waits for its registry or its pool.
+    pub fn read_timeout(&self) -> time::Duration {
+        self.lazy_read_timeout.map_or(DEFAULT_READ_TIMEOUT, |timeout| timeout.0)
+    }
+
+    pub fn cache_size(&self) -> u64 {
+        self.chunk_cache_size.map_or(DEFAULT_CACHE_SIZE, |size| size.0)
     }
 
     pub fn remote_options(&self) -> remote::Options {

@@ -4,14 +4,15 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use anyhow::{Context, Result};
-use oci::{Image, VerifyingReader, annotation};
+use anyhow::{Context, Result, ensure};
+use oci::{Digest, Image, Platform, VerifyingReader, annotation};
 
+use super::chunked::{has_only_chunked_form, unpack_chunked};
 use super::flush::while_flushing;
-use super::threads;
-use crate::Images;
+use super::watch::with_progress;
 use crate::output_file::OutputFile;
-use crate::source::Resolved;
+use crate::source::resolve::{Lookup, resolve_with};
+use crate::{Images, Kind};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Format {
@@ -22,49 +23,58 @@ pub enum Format {
     },
 }
 
-impl Images {
-    /// Returns the size of the result. On failure `path` is as it was.
-    pub fn export(&self, resolved: &Resolved, format: Format, path: &Path) -> Result<u64> {
-        let export = || {
-            let output = OutputFile::seekable(path, self.store.scratch_dir())?;
-            while_flushing(output.file(), || match format {
-                Format::Erofs if self.has_only_chunked_form(&resolved.image.manifest) => {
-                    self.unpack_chunked(resolved, output.file())
-                }
-                Format::Erofs => self.export_erofs(&resolved.image, output.file(), output.directory()),
-                Format::Ext4 { size } => self.export_ext4(&resolved.image, output.file(), output.directory(), size),
-            })?;
-            let size = output.file().metadata()?.len();
-            output.finish()?;
-            anyhow::Ok(size)
-        };
-        export().with_context(|| format!("cannot export to {}", path.display()))
-    }
-
-    fn export_erofs(&self, image: &Image, mut file: &File, scratch: &Path) -> Result<()> {
-        if let Some(disk) = image.manifest.annotated_blob(annotation::EROFS)? {
-            match image
-                .blobs
-                .open(&disk)
-                .and_then(|blob| io::copy(&mut VerifyingReader::new(blob, &disk, None), &mut file))
-            {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                copied => return copied.map(drop).with_context(|| format!("cannot copy the root disk {disk}")),
+/// Gives the digest of the image's manifest, and the size of the result. On failure `path` is as it was.
+pub fn export(
+    images: &Images,
+    name: &str,
+    platform: Option<Platform>,
+    format: Format,
+    path: &Path,
+) -> Result<(Digest, u64)> {
+    let resolved = &resolve_with(images, name, &Lookup { platform: platform.clone(), ..Lookup::default() })?;
+    let (found, wanted) = (&resolved.image.config.platform, platform.unwrap_or_else(Platform::host));
+    ensure!(
+        found.shares_architecture(&wanted),
+        Kind::InvalidInput.error(format!(
+            "the image's architecture is {found}, not {wanted}; pass --platform {found} to export it all the same"
+        ))
+    );
+    let write = || {
+        let output = OutputFile::seekable(path, images.store.scratch_dir())?;
+        while_flushing(output.file(), || match format {
+            Format::Erofs if has_only_chunked_form(images, &resolved.image.manifest) => {
+                unpack_chunked(images, resolved, output.file())
             }
-        }
-        erofs::write_compressed(&self.with_progress(image, "converting"), file, scratch, threads())?;
-        Ok(())
-    }
+            Format::Erofs => export_erofs(images, &resolved.image, output.file(), output.directory()),
+            Format::Ext4 { size } => export_ext4(images, &resolved.image, output.file(), output.directory(), size),
+        })?;
+        let size = output.file().metadata()?.len();
+        output.finish()?;
+        anyhow::Ok((resolved.image.manifest.digest().clone(), size))
+    };
+    write().with_context(|| format!("cannot export to {}", path.display()))
+}
 
-    fn export_ext4(&self, image: &Image, file: &File, scratch: &Path, size: Option<u64>) -> Result<()> {
-        let mut spool = tree::Spool::new_in(scratch)?;
-        let tree = tree::flatten(&self.with_progress(image, "reading layers"), &mut spool)?;
-        ext4::write(
-            &tree,
-            &spool,
-            file,
-            ext4::Options::derived(ext4::Form::Writable { size }, &image.config.content_digest()),
-        )?;
-        Ok(())
+fn export_erofs(images: &Images, image: &Image, mut file: &File, scratch: &Path) -> Result<()> {
+    if let Some(disk) = image.manifest.annotated_blob(annotation::EROFS)? {
+        match image.blobs.open(&disk).and_then(|blob| io::copy(&mut VerifyingReader::new(blob, &disk, None), &mut file))
+        {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            copied => return copied.map(drop).with_context(|| format!("cannot copy the root disk {disk}")),
+        }
     }
+    erofs::write_compressed(&with_progress(images, image, "converting"), file, scratch, parallel::cores())?;
+    Ok(())
+}
+
+fn export_ext4(images: &Images, image: &Image, file: &File, scratch: &Path, size: Option<u64>) -> Result<()> {
+    let mut spool = tree::Spool::new_in(scratch)?;
+    let tree = tree::flatten(&with_progress(images, image, "reading layers"), &mut spool)?;
+    ext4::write(
+        &tree,
+        &spool,
+        file,
+        ext4::Options::derived(ext4::Form::Writable { size }, &image.config.content_digest()),
+    )?;
+    Ok(())
 }

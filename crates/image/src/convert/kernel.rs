@@ -1,37 +1,39 @@
 //! Which kernel boots an image.
 
-use std::fs;
-use std::io;
 use std::path::PathBuf;
+use std::{fs, io};
 
 use anyhow::{Context, Result, bail};
 use oci::Digest;
-use store::Lease;
-use tree::{ContentId, Kind, Spool, Tree};
+use store::{Lease, Recipe};
+use tree::{ContentId, Spool, Tree};
 use vm::kernel::{BootFiles, Kernel, MAX_SIZE, check_size, fingerprint};
 
-use super::{record_key, recorded};
-use crate::Images;
-use crate::source::Resolved;
+use super::watch::with_progress;
+use crate::source::resolved::Resolved;
+use crate::stored::cached;
+use crate::{Images, Kind};
 
+/// Which kernel boots an image. By default it is the image's, else `kernel_path` of the config, else the host's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct KernelOptions {
-    /// Without it: the image's, else `kernel_path` of the config, else the host's.
+    /// The file of another kernel.
     pub kernel: Option<PathBuf>,
-    /// The modules of `kernel`. Without it: the host's for its release.
+    /// The directory of that kernel's modules. By default it is the host's for the kernel's release.
     pub modules: Option<PathBuf>,
-    /// Stands in for the one that Subfloor makes.
+    /// An initramfs in place of the one that Subfloor makes.
     pub initramfs: Option<PathBuf>,
 }
 
 impl KernelOptions {
     /// The kernel that `--kernel` names.
-    pub fn named_kernel(&self) -> Result<Option<Kernel>> {
+    pub(crate) fn named_kernel(&self) -> Result<Option<Kernel>> {
         Ok(self.kernel.as_deref().map(|path| Kernel::from_file(path, self.modules.as_deref())).transpose()?)
     }
 
     /// The bytes of the file that `--initramfs` names.
-    pub fn named_initramfs(&self) -> Result<Option<Vec<u8>>> {
+    pub(crate) fn named_initramfs(&self) -> Result<Option<Vec<u8>>> {
         let Some(path) = &self.initramfs else { return Ok(None) };
         let read = || {
             check_size(fs::metadata(path)?.len(), MAX_SIZE)?;
@@ -42,73 +44,78 @@ impl KernelOptions {
 }
 
 /// A kernel and its initramfs, in the store.
-pub(super) struct KernelBlobs {
+pub(crate) struct KernelBlobs {
     pub kernel: Digest,
     pub initrd: Digest,
 }
 
-impl Images {
-    /// The kernel for an image that has none: the config's, else the host's.
-    pub fn fallback_kernel(&self) -> Result<Kernel> {
-        if let Some(path) = &self.config.kernel_path {
-            return Kernel::from_file(path, None).context("cannot use kernel_path of the config");
-        }
-        let package = format!("linux-image-cloud-{}", oci::Platform::host().architecture);
-        let cure = format!("install {package} (Debian) or linux-image-virtual (Ubuntu), or pass --kernel FILE");
-        match Kernel::host() {
-            Ok(Some(kernel)) => Ok(kernel),
-            Ok(None) => bail!("neither the image nor this host has a kernel: {cure}"),
-            Err(error) => {
-                bail!("the image has no kernel, and the host's is of no use ({:#}): {cure}", anyhow::Error::new(error))
-            }
+/// The kernel for an image that has none: the config's, else the host's.
+pub fn fallback_kernel(images: &Images) -> Result<Kernel> {
+    if let Some(path) = &images.config.kernel_path {
+        return Kernel::from_file(path, None).context("cannot use kernel_path of the config");
+    }
+    let package = format!("linux-image-cloud-{}", oci::Platform::host().architecture);
+    let cure = format!("install {package} (Debian) or linux-image-virtual (Ubuntu), or pass --kernel FILE");
+    match Kernel::host() {
+        Ok(Some(kernel)) => Ok(kernel),
+        Ok(None) => bail!(Kind::NotFound.error(format!("neither the image nor this host has a kernel: {cure}"))),
+        Err(error) => {
+            bail!(Kind::Unsupported.error(format!(
+                "the image has no kernel, and the host's is of no use ({:#}): {cure}",
+                anyhow::Error::new(error)
+            )))
         }
     }
+}
 
-    /// Changes when the options, the config or the host would give another kernel. Nothing if that cannot be told
-    /// cheaply.
-    pub(super) fn kernel_fingerprint(&self, options: &KernelOptions) -> Option<String> {
-        let named = [&options.kernel, &options.initramfs, &self.config.kernel_path];
-        let named = named.map(|path| path.as_deref().map(fingerprint::of_file));
-        options.modules.is_none().then(|| format!("{named:?} {}", fingerprint::of_host_kernels()))
-    }
+/// Changes when the options, the config or the host would give another kernel. Nothing if that cannot be told
+/// cheaply.
+pub(super) fn kernel_fingerprint(images: &Images, options: &KernelOptions) -> Option<String> {
+    let named = [&options.kernel, &options.initramfs, &images.config.kernel_path];
+    let named = named.map(|path| path.as_deref().map(fingerprint::of_file));
+    options.modules.is_none().then(|| format!("{named:?} {}", fingerprint::of_host_kernels()))
+}
 
-    pub(super) fn put_kernel(&self, lease: &Lease, kernel: &Kernel) -> Result<KernelBlobs> {
-        Ok(KernelBlobs {
-            kernel: self.store.put_bytes(lease, kernel.bytes())?,
-            initrd: self.store.put_bytes(lease, &kernel.initramfs())?,
-        })
-    }
+pub(super) fn put_kernel(images: &Images, lease: &Lease, kernel: &Kernel) -> Result<KernelBlobs> {
+    Ok(KernelBlobs {
+        kernel: images.store.put_bytes(lease, kernel.bytes())?,
+        initrd: images.store.put_bytes(lease, &kernel.initramfs())?,
+    })
+}
 
-    /// The kernel among the image's files. The layers are read again only if a prune took the records.
-    pub(super) fn own_kernel(&self, resolved: &Resolved, disk: &Digest) -> Result<Option<KernelBlobs>> {
-        let find = |what| recorded(&self.store, &resolved.lease, &record_key(what, &resolved.image));
-        if let (Some(kernel), Some(initrd)) = (find("kernel")?, find("initrd")?) {
-            return Ok(Some(KernelBlobs { kernel, initrd }));
-        }
-        if find("no kernel")?.is_some() {
-            return Ok(None);
-        }
-        let mut spool = Spool::new_in(self.store.scratch_dir()).context("cannot write to the store")?;
-        let tree = tree::flatten(&self.with_progress(&resolved.image, "finding the kernel"), &mut spool)?;
-        let files = TreeFiles { tree: &tree, read: &|content, _| spool.read(content) };
-        self.record_own_kernel(resolved, &files, disk).context("cannot use the image's kernel; pass --kernel FILE")
+/// The kernel among the image's files. The layers are read again only if a prune took the records.
+pub(super) fn own_kernel(images: &Images, resolved: &Resolved, disk: &Digest) -> Result<Option<KernelBlobs>> {
+    let image = &resolved.image;
+    let find = |recipe| cached(images, &resolved.lease, recipe);
+    if let (Some(kernel), Some(initrd)) = (find(Recipe::Kernel(image))?, find(Recipe::Initramfs(image))?) {
+        return Ok(Some(KernelBlobs { kernel, initrd }));
     }
+    if find(Recipe::NoKernel(image))?.is_some() {
+        return Ok(None);
+    }
+    let mut spool = Spool::new_in(images.store.scratch_dir()).context("cannot write to the store")?;
+    let tree = tree::flatten(&with_progress(images, &resolved.image, "finding the kernel"), &mut spool)?;
+    let files = TreeFiles { tree: &tree, read: &|content, _| spool.read(content) };
+    record_own_kernel(images, resolved, &files, disk).context("cannot use the image's kernel; pass --kernel FILE")
+}
 
-    /// That there is none is recorded on `disk`, since a record lasts as long as its blob.
-    pub(super) fn record_own_kernel(
-        &self,
-        resolved: &Resolved,
-        files: &TreeFiles,
-        disk: &Digest,
-    ) -> Result<Option<KernelBlobs>> {
-        let record = |what, blob| self.store.set_derived(&record_key(what, &resolved.image), blob);
-        let blobs = Kernel::find(files)?.map(|kernel| self.put_kernel(&resolved.lease, &kernel)).transpose()?;
-        match &blobs {
-            Some(blobs) => record("kernel", &blobs.kernel).and_then(|()| record("initrd", &blobs.initrd))?,
-            None => record("no kernel", disk)?,
+/// Stores the kernel among `files`, or records that they hold none. `disk` is their EROFS.
+pub(super) fn record_own_kernel(
+    images: &Images,
+    resolved: &Resolved,
+    files: &TreeFiles,
+    disk: &Digest,
+) -> Result<Option<KernelBlobs>> {
+    let (store, image) = (&images.store, &resolved.image);
+    let blobs = Kernel::find(files)?.map(|kernel| put_kernel(images, &resolved.lease, &kernel)).transpose()?;
+    match &blobs {
+        Some(blobs) => {
+            store.set_cached(Recipe::Kernel(image), &blobs.kernel)?;
+            store.set_cached(Recipe::Initramfs(image), &blobs.initrd)?;
         }
-        Ok(blobs)
+        None => store.set_cached(Recipe::NoKernel(image), disk)?,
     }
+    Ok(blobs)
 }
 
 /// An image's files, given a way to read a content of some size.
@@ -120,7 +127,7 @@ pub(crate) struct TreeFiles<'a> {
 impl BootFiles for TreeFiles<'_> {
     fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>> {
         match self.tree.resolve(path.as_bytes()).map(|id| &self.tree[id].kind) {
-            Some(&Kind::File { size, content }) => {
+            Some(&tree::Kind::File { size, content }) => {
                 check_size(size, limit)?;
                 (self.read)(content, size).map(Some)
             }

@@ -1,19 +1,23 @@
 //! The outside programs that run a Dockerfile's instructions.
 
-use std::path::Path;
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::{env, fs, io};
+use std::{env, io};
 
 use anyhow::{Context, Result, bail, ensure};
-use oci::Digest;
+use oci::{Digest, Platform};
 
-use super::DockerfileOptions;
+use crate::Kind;
 
 /// The layout that a build leaves in its working directory.
 pub(super) const RESULT: &str = "result";
 /// What a build finds in its working directory.
 pub(super) const DOCKERFILE: &str = "subfloor.Dockerfile";
 const IMAGE_ID_FILE: &str = "image-id";
+const LOG_FILE: &str = "builder.log";
+const SHOWN_LOG_BYTES: usize = 2000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Builder {
@@ -23,7 +27,7 @@ pub enum Builder {
 }
 
 /// An image of the store, laid out for the builder.
-pub(super) struct Base {
+pub(crate) struct Base {
     /// In the Dockerfile, and of its layout in the working directory.
     pub name: String,
     pub manifest: Digest,
@@ -50,7 +54,10 @@ impl Builder {
                 Err(reason) => reasons.push(format!("{}: {reason:#}", builder.program())),
             }
         }
-        bail!("no builder works ({}); install buildah, podman, or Docker with buildx", reasons.join("; "))
+        bail!(Kind::Unsupported.error(format!(
+            "no builder works ({}); install buildah, podman, or Docker with buildx",
+            reasons.join("; ")
+        )))
     }
 
     fn check(self) -> Result<()> {
@@ -71,11 +78,15 @@ impl Builder {
 
     /// Leaves the image in the layout [`RESULT`] of `work`.
     pub(super) fn build(self, context: &Path, options: &DockerfileOptions, bases: &[Base], work: &Path) -> Result<()> {
-        self.run(self.build_command(options, bases).args(["--file", DOCKERFILE]).arg(context), work)?;
+        self.run(self.build_command(options, bases).args(["--file", DOCKERFILE]).arg(context), options, work)?;
         if self != Self::Docker {
             let id = fs::read_to_string(work.join(IMAGE_ID_FILE)).context("the builder named no image")?;
             let id = id.trim().trim_start_matches("sha256:");
-            self.run(Command::new(self.program()).args(["push", "--quiet", id, &format!("oci:{RESULT}")]), work)?;
+            self.run(
+                Command::new(self.program()).args(["push", "--quiet", id, &format!("oci:{RESULT}")]),
+                options,
+                work,
+            )?;
         }
         Ok(())
     }
@@ -107,12 +118,24 @@ impl Builder {
         command
     }
 
-    /// The builder's output is progress, so all of it goes to standard error.
-    fn run(self, command: &mut Command, work: &Path) -> Result<()> {
-        let status = command.current_dir(work).stdin(Stdio::null()).stdout(io::stderr()).status();
+    fn run(self, command: &mut Command, options: &DockerfileOptions, work: &Path) -> Result<()> {
+        command.current_dir(work).stdin(Stdio::null());
+        if options.show_output {
+            // It is all progress, and standard output is for results.
+            command.stdout(io::stderr());
+        } else {
+            let log = File::create(work.join(LOG_FILE))?;
+            command.stdout(log.try_clone()?).stderr(log);
+        }
+        let status = command.status();
         let status = status.with_context(|| format!("cannot run {}", self.program()))?;
-        ensure!(status.success(), "{} failed ({status}); its output above says why", self.program());
-        Ok(())
+        if status.success() {
+            return Ok(());
+        }
+        ensure!(!options.show_output, "{} failed ({status}); its output above says why", self.program());
+        let log = fs::read(work.join(LOG_FILE))?;
+        let end = String::from_utf8_lossy(&log[log.len().saturating_sub(SHOWN_LOG_BYTES)..]);
+        bail!("{} failed ({status}): {}", self.program(), files::printable(end.trim()))
     }
 }
 
@@ -124,18 +147,57 @@ fn lacks_a_runtime() -> bool {
         && !["crun", "runc"].iter().any(|runtime| directories().any(|directory| directory.join(runtime).exists()))
 }
 
+#[derive(Clone, Debug, Default)]
+pub struct DockerfileOptions {
+    /// Without it: `Containerfile` or `Dockerfile` in the context.
+    pub file: Option<PathBuf>,
+    /// The stage to build. Without it: the last.
+    pub target: Option<String>,
+    /// Each `NAME=VALUE`, or a `NAME` whose value is in the environment.
+    pub build_arg: Vec<String>,
+    pub platform: Option<Platform>,
+    /// Without it: the first that works.
+    pub builder: Option<Builder>,
+    /// Whether the builder writes to standard error. If not, an error holds the end of its output.
+    pub show_output: bool,
+}
+
+impl DockerfileOptions {
+    pub(super) fn dockerfile(&self, context: &Path) -> Result<PathBuf> {
+        let usual =
+            || ["Containerfile", "Dockerfile"].map(|name| context.join(name)).into_iter().find(|it| it.exists());
+        let missing = || format!("{} has no Containerfile or Dockerfile; name one with -f", context.display());
+        self.file.clone().or_else(usual).with_context(missing)
+    }
+
+    pub(super) fn arguments(&self) -> HashMap<String, String> {
+        let with_value = |argument: &String| match argument.split_once('=') {
+            Some((name, value)) => Some((name.to_owned(), value.to_owned())),
+            None => Some((argument.clone(), std::env::var(argument).ok()?)),
+        };
+        self.build_arg.iter().filter_map(with_value).collect()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
+    fn output_that_is_not_shown_goes_into_the_error() {
+        let (work, mut command) = (tempfile::tempdir().unwrap(), Command::new("sh"));
+        command.args(["-c", "echo step 1; echo it broke >&2; exit 3"]);
+        let error = Builder::Buildah.run(&mut command, &DockerfileOptions::default(), work.path()).unwrap_err();
+        assert_eq!(error.to_string(), "buildah failed (exit status: 3): step 1 it broke");
+    }
+
+    #[test]
     fn docker_and_podman_get_their_own_spellings() {
         let options = DockerfileOptions {
-            file: None,
             target: Some("app".into()),
             build_arg: vec!["A=1,2".into()],
             platform: "linux/arm64".parse().ok(),
-            builder: None,
+            ..DockerfileOptions::default()
         };
         let manifest = Digest::of(b"");
         let bases = [Base { name: "base".into(), manifest: manifest.clone() }];

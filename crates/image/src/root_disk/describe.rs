@@ -3,11 +3,13 @@
 use anyhow::{Context, Result, ensure};
 use oci::{Digest, Document, Manifest, Reference};
 use pool::Stack;
-use store::Lease;
+use store::{Lease, Recipe};
 
 use super::data::{BootSet, ChunkIndex, ChunkedDisk, Extent, Lender, Place, RootDisk};
 use super::open::load_index;
-use crate::lazy::{Form, annotated};
+use crate::manifest::blobs::annotated;
+use crate::manifest::form::Form;
+use crate::stored::{held_blob, read_small_blob, repositories_of, stack_of};
 use crate::{Images, Kind};
 
 /// Each lender costs the reading of its index, at every start.
@@ -26,17 +28,17 @@ pub(crate) enum Purpose {
 
 /// The root disk of an image that has been pulled, whole or lazily.
 pub(crate) fn describe(images: &Images, manifest: &Manifest, lease: &Lease, purpose: Purpose) -> Result<RootDisk> {
-    if let Some(stack) = crate::pool::stack_of(images, manifest)? {
+    if let Some(stack) = stack_of(images, manifest)? {
         return describe_stack(images, &stack).map(RootDisk::Chunked);
     }
     let store = &images.store;
-    let held = |key| annotated(manifest, key).filter(|blob| store.has_blob(blob));
+    let held = |key| held_blob(images, manifest, key);
     let file = held(Form::EROFS.blob).map(|erofs| RootDisk::File(store.blob_path(&erofs)));
     if let (Purpose::Boot, Some(file)) = (purpose, &file) {
         return Ok(file.clone());
     }
 
-    let repositories = images.repositories_of(manifest.digest());
+    let repositories = repositories_of(images, manifest.digest());
     let is_readable = |(form, blob): &(Form, Digest)| {
         *form == Form::EROFS || held(form.index).is_some() && (store.has_blob(blob) || !repositories.is_empty())
     };
@@ -124,8 +126,8 @@ pub(crate) fn unverified_index(
     let store = &images.store;
     let repository = repositories.first().ok_or_else(|| Kind::NotFound.error("the root disk is not in the store"))?;
     let source = format!("{}/{}@{blob}", repository.registry, repository.repository);
-    let key = format!("size {source}");
-    let remembered = store.derived(&key)?.and_then(|size| images.read_small_blob(&size, "size").ok());
+    let recipe = Recipe::RemoteSize(&source);
+    let remembered = store.cached(recipe)?.and_then(|size| read_small_blob(images, &size, "size").ok());
     if let Some(size) = remembered.and_then(|size| String::from_utf8(size).ok()?.parse().ok()) {
         return Ok(ChunkIndex::Unverified { size, source });
     }
@@ -133,17 +135,17 @@ pub(crate) fn unverified_index(
         return Err(Kind::NotFound.error(format!("the registry lacks the root disk {blob}; pull without --lazy")));
     };
     ensure!(size > 0, Kind::Corrupt.error(format!("the registry says that the root disk {blob} is empty")));
-    let index = ChunkIndex::Unverified { size, source };
+    let index = ChunkIndex::Unverified { size, source: source.clone() };
     // A size that cannot be streamed is not worth remembering.
     load_index(images, &index)?;
-    store.set_derived(&key, &store.put_bytes(lease, size.to_string().as_bytes())?)?;
+    store.set_cached(recipe, &store.put_bytes(lease, size.to_string().as_bytes())?)?;
     Ok(index)
 }
 
 /// A boot set only saves time, so a disk does without one that is missing.
 fn boot_set(images: &Images, manifest: &Manifest, form: Form, repositories: &[Reference]) -> Option<BootSet> {
     let (set, pack) = (annotated(manifest, form.boot_set)?, annotated(manifest, form.boot_pack)?);
-    let chunks = images.read_small_blob(&set, "boot set");
+    let chunks = read_small_blob(images, &set, "boot set");
     let chunks = chunks.inspect_err(|error| tracing::warn!("starting without the boot set: {error:#}")).ok()?;
     Some(BootSet { chunks, pack: in_registry(repositories, &pack) })
 }

@@ -11,13 +11,16 @@ use pool::{PartitionTable, Pool};
 use store::Lease;
 
 use super::data::{ChunkIndex, ChunkedDisk, Extent, Place, RootDisk};
+use super::registry_blob::registry_blob;
 use crate::Images;
+use crate::stored::read_small_blob;
 
 /// Makes no request. Whoever described the disk must still hold its lease.
 pub fn open_disk(images: &Images, root: &RootDisk) -> Result<Disk> {
     let open = |size, extents| {
         let _runtime = images.runtime().enter();
-        anyhow::Ok(Disk::open(size, extents, images.disk_options()?)?)
+        let options = disk::Options { cache: images.chunk_cache()?, read_timeout: images.config.read_timeout() };
+        anyhow::Ok(Disk::open(size, extents, options)?)
     };
     let chunked = match root {
         RootDisk::Chunked(chunked) => chunked,
@@ -58,7 +61,7 @@ pub async fn fill(
 pub(super) fn load_index(images: &Images, index: &ChunkIndex) -> Result<Index> {
     Ok(match index {
         ChunkIndex::Stored { digest, chunks_end } => {
-            Index::parse(&images.read_small_blob(digest, "chunk index")?, *chunks_end)?
+            Index::parse(&read_small_blob(images, digest, "chunk index")?, *chunks_end)?
         }
         ChunkIndex::Unverified { size, source } => Index::unverified(*size, source)?,
     })
@@ -103,7 +106,7 @@ impl Origins<'_> {
         match place {
             Place::Registry { repositories, blob } => {
                 let repositories = repositories.iter().map(|name| name.parse::<Reference>());
-                Ok(self.images.registry_blob(&repositories.collect::<Result<Vec<_>, _>>()?, blob))
+                Ok(registry_blob(self.images, &repositories.collect::<Result<Vec<_>, _>>()?, blob))
             }
             Place::Pool { location, key } => Ok(self.pool(location)?.origin(key)?),
         }

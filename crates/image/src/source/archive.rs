@@ -26,7 +26,7 @@ const MAX_STAGED: usize = 100;
 const BUFFER_SIZE: usize = 256 << 10;
 
 #[derive(Default)]
-pub(super) struct Archive {
+pub(crate) struct Archive {
     entries: HashMap<Vec<u8>, Entry>,
     count: usize,
 }
@@ -38,13 +38,13 @@ enum Entry {
 }
 
 /// Where a file of the archive can be read.
-pub(super) struct Stored {
+pub(crate) struct Stored {
     bytes: Stretch,
     pub staged: Mutex<Option<NewBlob>>,
 }
 
 #[derive(Clone)]
-pub(super) struct Stretch {
+pub struct Stretch {
     file: Arc<File>,
     offset: u64,
     pub size: u64,
@@ -76,7 +76,7 @@ impl Read for Stretch {
 
 impl Archive {
     /// A plain file is read in place. A compressed one or a pipe is read once, into the store's scratch space.
-    pub fn open(subfloor: &Images, path: &Path) -> Result<Self> {
+    pub fn open(images: &Images, path: &Path) -> Result<Self> {
         let file = if path == "-" { io::stdin().as_fd().try_clone_to_owned()?.into() } else { File::open(path)? };
         let metadata = file.metadata()?;
         ensure!(!metadata.is_dir(), "it is a directory; name an OCI layout as oci:DIR");
@@ -87,9 +87,9 @@ impl Archive {
                 return Self::scan(&Arc::new(file), metadata.len());
             }
         }
-        let bar = subfloor.progress.bytes("Reading the archive", metadata.is_file().then_some(metadata.len()));
+        let bar = images.progress.bytes("Reading the archive", metadata.is_file().then_some(metadata.len()));
         let plain = tree::decompress(BufReader::with_capacity(BUFFER_SIZE, bar.wrap_read(file)))?;
-        Self::spool(subfloor, BufReader::with_capacity(BUFFER_SIZE, plain))
+        Self::spool(images, BufReader::with_capacity(BUFFER_SIZE, plain))
     }
 
     /// The file called `name`, through any links.
@@ -124,8 +124,8 @@ impl Archive {
         }
     }
 
-    fn spool(subfloor: &Images, input: impl BufRead) -> Result<Self> {
-        let store = &subfloor.store;
+    fn spool(images: &Images, input: impl BufRead) -> Result<Self> {
+        let store = &images.store;
         let shared = Arc::new(tempfile::tempfile_in(store.scratch_dir()).context("cannot write to the store")?);
         let (mut archive, mut staged, mut reader) = (Self::default(), 0, tar::Reader::new(input));
         loop {

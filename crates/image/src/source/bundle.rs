@@ -4,13 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use oci::{BlobSource, Descriptor, Document, IndexFields, MAX_MANIFEST_SIZE, Reference, annotation};
+use oci::{Descriptor, Document, IndexFields, annotation};
 use store::companion;
 
 use super::archive::Archive;
 use super::docker_save;
 use super::files::{Container, Files};
-use crate::Images;
+use super::listed::Listed;
+use crate::{Images, Kind};
 
 /// Where Docker and containerd put the whole reference, while `ref.name` holds only its tag.
 pub(crate) const CONTAINERD_NAME: &str = "io.containerd.image.name";
@@ -18,12 +19,6 @@ pub(crate) const CONTAINERD_NAME: &str = "io.containerd.image.name";
 pub(crate) struct Bundle {
     pub images: Vec<Listed>,
     pub files: Arc<Files>,
-}
-
-/// An image under one of its names.
-pub(crate) struct Listed {
-    pub name: Option<String>,
-    pub descriptor: Descriptor,
 }
 
 impl Bundle {
@@ -34,13 +29,15 @@ impl Bundle {
             let images = list(&files)?.context("it has no index.json, so it is not an OCI layout")?;
             Ok(Self { images, files: Arc::new(files) })
         };
-        read().with_context(|| format!("cannot read {}", dir.display()))
+        read()
+            .map_err(|error| Kind::InvalidInput.unless_known(error))
+            .with_context(|| format!("cannot read {}", dir.display()))
     }
 
     /// An OCI archive or one from `docker save`, plain or compressed. `-` is standard input.
-    pub fn archive(subfloor: &Images, path: &Path) -> Result<Self> {
+    pub fn archive(images: &Images, path: &Path) -> Result<Self> {
         let read = || {
-            let mut files = Files::new(Container::Archive(Archive::open(subfloor, path)?));
+            let mut files = Files::new(Container::Archive(Archive::open(images, path)?));
             // Docker 25 and later write both. Only the index keeps the digests of manifests.
             let images = match (list(&files)?.filter(|images| !images.is_empty()), files.listing("manifest.json")?) {
                 (Some(images), _) => images,
@@ -53,7 +50,7 @@ impl Bundle {
             Ok(Self { images, files: Arc::new(files) })
         };
         let shown = if path == "-" { "standard input".into() } else { path.display().to_string() };
-        read().with_context(|| format!("cannot read {shown}"))
+        read().map_err(|error| Kind::Corrupt.unless_known(error)).with_context(|| format!("cannot read {shown}"))
     }
 
     /// The image called `name`, or the only one. Several without names are the platforms of one.
@@ -65,7 +62,11 @@ impl Bundle {
             if names.is_empty() { "no names".to_owned() } else { names.join(", ") }
         };
         let Some(first) = matching.first() else {
-            bail!("there is no image called {:?} in it; it has: {}", name.unwrap_or_default(), names());
+            bail!(Kind::NotFound.error(format!(
+                "there is no image called {:?} in it; it has: {}",
+                name.unwrap_or_default(),
+                names()
+            )));
         };
         if matching.iter().all(|image| image.descriptor.digest == first.descriptor.digest) {
             return self.files.document(&first.descriptor);
@@ -74,23 +75,7 @@ impl Bundle {
             let platforms = matching.iter().map(|image| image.descriptor.clone()).collect();
             return Ok(Document::Index(oci::Index::new(IndexFields::new(platforms))));
         }
-        bail!("it holds several images; add :TAG to choose one of: {}", names())
-    }
-}
-
-impl Listed {
-    fn is(&self, wanted: &str) -> bool {
-        let as_reference = |text: &str| text.parse::<Reference>().ok().map(|reference| reference.to_string());
-        let is_whole = |name: &str| name.contains([':', '/']) && as_reference(name).is_some();
-        self.descriptor.annotations.get(annotation::REF_NAME).is_some_and(|name| name == wanted)
-            || self.descriptor.digest.to_string() == wanted
-            || self.name.as_deref().is_some_and(|name| is_whole(name) && as_reference(name) == as_reference(wanted))
-    }
-}
-
-impl Files {
-    pub fn document(&self, descriptor: &Descriptor) -> Result<Document> {
-        Ok(Document::parse(&self.read(descriptor, "manifest", MAX_MANIFEST_SIZE)?)?)
+        bail!(Kind::InvalidInput.error(format!("it holds several images; add :TAG to choose one of: {}", names())))
     }
 }
 

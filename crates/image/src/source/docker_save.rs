@@ -9,8 +9,8 @@ use serde::Deserialize;
 use tree::Compression;
 
 use super::archive::Stored;
-use super::bundle::Listed;
 use super::files::{Container, Files, SavedBlob};
+use super::listed::Listed;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]

@@ -7,13 +7,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use oci::{BlobSource, Digest};
+use oci::{BlobSource, Descriptor, Digest, Document, MAX_MANIFEST_SIZE};
 use store::NewBlob;
 
 use super::archive::{Archive, Stored};
 
 /// Beyond what thousands of images need in an `index.json` or a `manifest.json`.
 const MAX_LISTING_SIZE: u64 = 32 << 20;
+
+impl Files {
+    /// The manifest or index that `descriptor` names.
+    pub fn document(&self, descriptor: &Descriptor) -> Result<Document> {
+        Ok(Document::parse(&self.read(descriptor, "manifest", MAX_MANIFEST_SIZE)?)?)
+    }
+}
 
 pub(crate) struct Files {
     pub(super) container: Container,
@@ -29,7 +36,7 @@ pub(super) enum SavedBlob {
     Manifest(Vec<u8>),
 }
 
-pub(super) enum Container {
+pub(crate) enum Container {
     Directory(PathBuf),
     Archive(Archive),
 }

@@ -1,82 +1,15 @@
 //! From what a user calls an image to its manifest and a place to read its blobs.
 
 mod archive;
-mod bundle;
+pub(crate) mod bundle;
+pub(crate) mod descend;
 mod docker_save;
-mod downloads;
-mod files;
-mod local;
-mod name;
+pub(crate) mod downloads;
+pub(crate) mod files;
+pub(crate) mod listed;
+pub(crate) mod local;
+pub(crate) mod name;
+pub(crate) mod open;
+mod pooled;
 pub(crate) mod resolve;
-
-use std::sync::Arc;
-
-use anyhow::{Result, ensure};
-use oci::{Digest, Index, Platform, Reference};
-use store::Lease;
-
-pub(crate) use self::bundle::{Bundle, CONTAINERD_NAME, Listed};
-pub(crate) use self::downloads::Downloads;
-pub(crate) use self::files::{Files, blob_name};
-pub(crate) use self::name::Name;
-pub use self::resolve::Lookup;
-
-/// An image that has been found. Nothing of it need be in the store yet.
-#[derive(Clone)]
-pub struct Resolved {
-    /// Its blobs are read from where they are. Those in a registry go into the store as they are read.
-    pub image: oci::Image,
-    /// The indexes that led to the manifest, the outermost first.
-    pub indexes: Vec<Index>,
-    pub(crate) origin: Origin,
-    /// The registry reference that it was found by, if any.
-    pub reference: Option<Reference>,
-    /// Keeps whatever of the image is in the store, or comes into it, from prune.
-    pub lease: Lease,
-}
-
-#[derive(Clone)]
-pub(crate) enum Origin {
-    /// The store, and for what that lacks, the repositories that the image came from.
-    Store(Downloads),
-    /// A layout or an archive.
-    Files(Arc<Files>),
-}
-
-impl Origin {
-    /// Has downloads of these blobs run side by side, ahead of their use.
-    pub fn start(&self, blobs: impl IntoIterator<Item = Digest>) {
-        if let Self::Store(downloads) = self {
-            downloads.start(blobs);
-        }
-    }
-
-    pub fn repositories(&self) -> &[Reference] {
-        match self {
-            Self::Store(downloads) => downloads.origins(),
-            Self::Files(_) => &[],
-        }
-    }
-}
-
-impl Resolved {
-    /// What the name stood for: the outermost index, else the manifest.
-    pub fn digest(&self) -> &Digest {
-        self.indexes.first().map_or(self.image.manifest.digest(), Index::digest)
-    }
-
-    /// The repositories that hold the image, the likeliest first. None if `pull_policy` is `never`.
-    pub fn repositories(&self) -> &[Reference] {
-        self.origin.repositories()
-    }
-
-    /// Refuses an image that this host cannot boot.
-    pub fn require_host_platform(&self) -> Result<()> {
-        let (platform, host) = (&self.image.config.platform, Platform::host());
-        ensure!(
-            platform.shares_architecture(&host),
-            "the image is for {platform}, and this host runs {host}; use an image of this architecture"
-        );
-        Ok(())
-    }
-}
+pub(crate) mod resolved;

@@ -2,8 +2,34 @@
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use oci::Reference;
+
+use crate::Kind;
+
+/// A registry reference, with or without `docker://`.
+pub(crate) fn parse_reference(text: &str) -> Result<Reference> {
+    match Name::parse(text)? {
+        Name::Registry(reference) => Ok(reference),
+        Name::Plain(plain) => {
+            plain.parse::<Reference>()?;
+            Name::Plain(plain)
+                .reference()
+                .with_context(|| format!("{plain} names no repository; write REPOSITORY@DIGEST"))
+        }
+        // The message repeats the name, so one that holds a password must be refused first.
+        Name::Pool(pooled)
+            if let Err(error) = pooled.split('#').next().unwrap_or_default().parse::<bucket::Location>() =>
+        {
+            Err(error.into())
+        }
+        _ => {
+            bail!(Kind::InvalidInput.error(format!(
+                "{text} is not in a registry; `subfloor image tag {text} TAG` copies it into the store"
+            )))
+        }
+    }
+}
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Name<'a> {
@@ -21,7 +47,7 @@ pub(crate) enum Name<'a> {
 
 impl<'a> Name<'a> {
     pub fn parse(text: &'a str) -> Result<Self> {
-        ensure!(!text.is_empty(), "the name of the image is empty");
+        ensure!(!text.is_empty(), Kind::InvalidInput.error("the name of the image is empty"));
         Ok(match text.split_once(':') {
             Some(("docker", rest)) if rest.starts_with("//") => Self::Registry(rest[2..].parse()?),
             Some(("oci", rest)) => split_path(rest, Self::Layout),

@@ -103,7 +103,7 @@ impl Host {
             disk::ChunkedBlob {
                 name: layer.name,
                 index: index.into(),
-                origin: origin(&layer.key),
+                source: origin(&layer.key),
                 local: None,
                 boot_set,
             }

@@ -5,8 +5,9 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 
 use files::printable;
-use image::progress::Event;
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+
+use crate::Progress;
 
 /// Bars show only on a terminal.
 #[derive(Clone)]
@@ -20,13 +21,13 @@ impl Bars {
         Self { area: MultiProgress::with_draw_target(ProgressDrawTarget::stderr()), tasks: Arc::default() }
     }
 
-    pub fn show(&self, event: Event) {
+    pub fn show(&self, progress: Progress) {
         let tasks = || self.tasks.lock().expect("drawing does not panic");
-        match event {
-            Event::Note(message) => self.note(message),
-            Event::Started { task, label, total } => drop(tasks().insert(task, self.bytes(label, total))),
-            Event::Advanced { task, done } => tasks().get(&task).into_iter().for_each(|bar| bar.set_position(done)),
-            Event::Finished { task } => drop(tasks().remove(&task)),
+        match progress {
+            Progress::Note(message) => self.note(message),
+            Progress::Started { task, label, total } => drop(tasks().insert(task, self.bytes(label, total))),
+            Progress::Advanced { task, done } => tasks().get(&task).into_iter().for_each(|bar| bar.set_position(done)),
+            Progress::Finished { task } => drop(tasks().remove(&task)),
         }
     }
 

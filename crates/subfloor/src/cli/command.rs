@@ -6,13 +6,12 @@ use std::process::ExitCode;
 use std::{env, io, thread};
 
 use anyhow::{Context as _, Result};
-use image::Kind;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
 use signal_hook::iterator::Signals;
 
 use super::Context;
 use super::terminal::{self, RawMode};
-use crate::{Command, CommandHandle};
+use crate::{Command, CommandHandle, ErrorKind};
 
 /// What Docker exits with when the failure is its own, not the command's.
 const OUR_FAILURE: u8 = 125;
@@ -93,9 +92,9 @@ fn forward_signals(command: CommandHandle) -> io::Result<()> {
 pub fn exit_with(context: &Context, output: Result<crate::Output>) -> ExitCode {
     ExitCode::from(output.map(|output| output.status).unwrap_or_else(|error| {
         context.progress.note(format!("{error:#}"));
-        match error.downcast_ref().map(|error: &crate::Error| sandbox::kind_of(&error.0)) {
-            Some(Kind::CommandNotFound) => 127,
-            Some(Kind::CommandNotExecutable) => 126,
+        match error.downcast_ref().map(crate::Error::kind) {
+            Some(ErrorKind::CommandNotFound) => 127,
+            Some(ErrorKind::CommandNotExecutable) => 126,
             _ => OUR_FAILURE,
         }
     }))

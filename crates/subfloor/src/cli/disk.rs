@@ -76,7 +76,7 @@ impl Command {
 
 impl Serve {
     fn run(self, context: &Context, subfloor: &Subfloor) -> Result<()> {
-        let (root, lease) = image::root_disk(subfloor, &self.image, self.lazy.into())?;
+        let (root, lease) = image::root_disk(&subfloor.images, &self.image, self.lazy.into())?;
         let FrontArgs { nbd, fuse, .. } = self.front;
         let name = || root.identity().to_string();
         let front = nbd.map(Front::Nbd).or(fuse.map(Front::Fuse)).unwrap_or_else(|| Front::Ublk(name()));

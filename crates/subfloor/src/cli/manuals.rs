@@ -3,7 +3,6 @@
 use std::path::Path;
 use std::{fs, io};
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 
 const COMPLETIONS: [(Shell, &str); 3] = [
@@ -13,13 +12,13 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 ];
 
 /// Writes them where they belong below a directory such as /usr/share.
-pub fn write(share: &Path) -> io::Result<()> {
+pub fn write(share: &Path, command_line: fn() -> clap::Command) -> io::Result<()> {
     let pages = share.join("man/man1");
     fs::create_dir_all(&pages)?;
-    clap_mangen::generate_to(super::Cli::command(), pages)?;
+    clap_mangen::generate_to(command_line(), pages)?;
     for (shell, name) in COMPLETIONS {
         let (path, mut script) = (share.join(name), Vec::new());
-        clap_complete::generate(shell, &mut super::Cli::command(), "subfloor", &mut script);
+        clap_complete::generate(shell, &mut command_line(), "subfloor", &mut script);
         fs::create_dir_all(path.parent().expect("each name has a directory"))?;
         fs::write(path, script)?;
     }

@@ -1,7 +1,8 @@
-//! The command line. Each command parses, calls one method of [`Subfloor`], and prints.
+//! The command line. Each command parses, calls one method of [`crate::Subfloor`], and prints.
 
 mod bars;
 mod command;
+mod context;
 mod disk;
 mod image;
 mod instance;
@@ -17,16 +18,13 @@ mod system;
 mod terminal;
 mod vm_args;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use ::image::config::Config;
-use ::image::{Progress, Settings};
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::bars::Bars;
-use crate::Subfloor;
+use self::context::{Context, Globals};
 
 /// Turn any OCI image into the root disk of a microVM, and store, ship, stream and boot it
 #[derive(Parser)]
@@ -36,20 +34,6 @@ struct Cli {
     globals: Globals,
     #[command(subcommand)]
     command: Command,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Global options")]
-struct Globals {
-    /// The store [default: ~/.local/share/subfloor]
-    #[arg(long, global = true, env = "SUBFLOOR_STORE", value_name = "DIR")]
-    store: Option<PathBuf>,
-    /// The config file [default: ~/.config/subfloor/config.yaml]
-    #[arg(long, global = true, env = "SUBFLOOR_CONFIG", value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// Print results as JSON
-    #[arg(long, global = true)]
-    json: bool,
 }
 
 #[derive(Subcommand)]
@@ -96,35 +80,9 @@ impl Command {
     }
 }
 
-/// What every command is given.
-struct Context {
-    globals: Globals,
-    progress: Bars,
-}
-
-impl Context {
-    /// Reads the config and opens the store.
-    fn open(&self) -> Result<Subfloor> {
-        let config_file = self.globals.config.clone().or_else(Config::usual_file);
-        let subfloor = Subfloor::new(&Settings { store: self.globals.store.clone(), config_file }, self.callback())?;
-        Ok(Subfloor { program: own_program(), ..subfloor })
-    }
-
-    fn callback(&self) -> Progress {
-        let bars = self.progress.clone();
-        Progress::new(move |event| bars.show(event))
-    }
-}
-
-/// This very binary supervises guests, even if an upgrade has replaced its file since it started.
-fn own_program() -> Option<PathBuf> {
-    let running = PathBuf::from(format!("/proc/{}/exe", std::process::id()));
-    [std::env::current_exe().ok()?, running].into_iter().find(|path| path.exists())
-}
-
 pub fn main() -> ExitCode {
     let Cli { globals, command } = Cli::parse();
-    let context = Context { globals, progress: Bars::stderr() };
+    let context = Context { globals, progress: Bars::stderr(), command_line: Cli::command };
     log::to_notes(context.progress.clone());
     command.run(&context).unwrap_or_else(|error| {
         context.progress.note(format!("{error:#}"));

@@ -19,8 +19,12 @@ pub struct KernelArgs {
 }
 
 impl From<KernelArgs> for KernelOptions {
-    fn from(KernelArgs { kernel, modules, initramfs }: KernelArgs) -> Self {
-        Self { kernel, modules, initramfs }
+    fn from(args: KernelArgs) -> Self {
+        let mut options = Self::default();
+        options.kernel = args.kernel;
+        options.modules = args.modules;
+        options.initramfs = args.initramfs;
+        options
     }
 }
 
@@ -28,10 +32,10 @@ impl From<KernelArgs> for KernelOptions {
 pub struct LazyArgs {
     /// Leave the root disk in its registry, and fetch only what is read
     #[arg(long)]
-    lazy: bool,
+    pub lazy: bool,
     /// Stream even a disk that has no chunk index, whose digest can be checked only once all of it has come
     #[arg(long)]
-    allow_unverified: bool,
+    pub allow_unverified: bool,
 }
 
 impl From<LazyArgs> for LazyOptions {

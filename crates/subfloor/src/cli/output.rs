@@ -25,9 +25,14 @@ impl Context {
 
     /// Goes on past failures, as `rm` does. Gives the results, and an error if there was any failure.
     pub fn each<T, R>(&self, items: &[T], work: impl Fn(&T) -> Result<R>) -> (Vec<R>, Result<()>) {
+        self.collect(items.iter().map(work))
+    }
+
+    /// Gives the successes and the last failure, and shows the other failures.
+    pub fn collect<R>(&self, attempts: impl Iterator<Item = Result<R>>) -> (Vec<R>, Result<()>) {
         let (mut results, mut outcome) = (Vec::new(), Ok(()));
-        for item in items {
-            match work(item) {
+        for attempt in attempts {
+            match attempt {
                 Ok(result) => results.push(result),
                 Err(error) => {
                     if let Err(earlier) = std::mem::replace(&mut outcome, Err(error)) {
@@ -46,8 +51,13 @@ pub fn lines<T>(items: &[T], line: impl Fn(&T) -> String) -> String {
 }
 
 /// The cell for a time that may be unknown.
-pub fn age(time: Option<DateTime<Utc>>) -> String {
-    time.map_or_else(|| "-".to_owned(), units::ago)
+pub fn age(time: Option<impl Into<DateTime<Utc>>>) -> String {
+    time.map_or_else(|| "-".to_owned(), |time| units::ago(time.into()))
+}
+
+/// The cell for a digest.
+pub fn short(digest: &str) -> String {
+    digest.parse().map_or_else(|_| digest.to_owned(), |digest: oci::Digest| digest.short())
 }
 
 /// Whether writing to `path` takes standard output, so that no report may go there.

@@ -48,25 +48,26 @@ impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         // Not left to clap, which would repeat a URL that holds a secret.
         let location: Location = self.url.context("name the pool with --url or SUBFLOOR_POOL")?.parse()?;
-        let subfloor = context.open()?;
+        let images = &context.open()?.images;
         match self.command {
             Command::Publish { image, name, kernel } => {
-                let published = subfloor
-                    .publish(&subfloor.resolve(&image)?, &location, &name, &kernel.into())
-                    .with_context(|| format!("cannot publish {image} to the pool {location}"))?;
+                let published = image::publish(images, &image, &location, &name, &kernel.into())?;
                 let new = published.layers.iter().filter(|layer| layer.uploaded).count();
                 let (layers, size) = (count(published.layers.len(), "layer"), Size(published.uploaded_bytes));
                 context.progress.note(format!("{new} of {layers} new, {size} uploaded"));
                 context.report(&published, || &published.image)
             }
-            Command::Ls => list(context, &subfloor.with_pool(&location, "list", async |pool| pool.catalog().await)?),
+            Command::Ls => {
+                list(context, &image::with_pool(images, &location, "list", async |pool| pool.catalog().await)?)
+            }
             Command::Rm { name } => {
-                subfloor.with_pool(&location, "remove from", async |pool| pool.remove(&name).await)?;
+                image::with_pool(images, &location, "remove from", async |pool| pool.remove(&name).await)?;
                 context.report(&json!({ "name": name.to_string() }), String::new)
             }
             Command::Gc { grace, dry_run } => {
-                let collected =
-                    subfloor.with_pool(&location, "collect in", async |pool| pool.collect(grace.0, dry_run).await)?;
+                let collected = image::with_pool(images, &location, "collect in", async |pool| {
+                    pool.collect(grace.0, dry_run).await
+                })?;
                 report_collection(context, &collected, dry_run)
             }
         }

@@ -42,13 +42,12 @@ impl Command {
             Self::Df => df(context),
             Self::Prune { logs_older_than, dry_run } => prune(context, logs_older_than, dry_run),
             Self::Forget { directory } => {
-                context.open()?.store.forget_directory(&directory)?;
+                context.open()?.images.store.forget_directory(&directory)?;
                 context.report(&json!({ "forgotten": directory }), || format!("Forgot {}", directory.display()))
             }
             Self::Doctor => doctor(context),
-            Self::Manuals { directory } => {
-                super::manuals::write(&directory).with_context(|| format!("cannot write to {}", directory.display()))
-            }
+            Self::Manuals { directory } => super::manuals::write(&directory, context.command_line)
+                .with_context(|| format!("cannot write to {}", directory.display())),
         }
     }
 }
@@ -75,9 +74,9 @@ fn df(context: &Context) -> Result<()> {
 
 fn prune(context: &Context, log_age: Duration, dry_run: bool) -> Result<()> {
     let subfloor = context.open()?;
-    let mut removed = leftovers::prune(&subfloor.store, log_age.0, dry_run)?;
-    if let physical_bytes @ 1.. = subfloor.prune_chunk_cache(dry_run)? {
-        let path = subfloor.chunk_cache()?.root().to_owned();
+    let mut removed = leftovers::prune(&subfloor.images.store, log_age.0, dry_run)?;
+    if let physical_bytes @ 1.. = image::prune_chunk_cache(&subfloor.images, dry_run)? {
+        let path = subfloor.images.chunk_cache()?.root().to_owned();
         removed.push(leftovers::Leftover { kind: "chunk_cache", path, physical_bytes });
     }
     let freed: u64 = removed.iter().map(|leftover| leftover.physical_bytes).sum();

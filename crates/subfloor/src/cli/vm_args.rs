@@ -2,7 +2,6 @@
 
 use anyhow::{Result, ensure};
 use image::units::Size;
-use image::{KernelOptions, LazyOptions};
 
 use super::options::{KernelArgs, LazyArgs};
 use crate::{Credentials, Network, PortForward, StaticIp, VmOptions};
@@ -48,9 +47,9 @@ impl VmArgs {
         options.ip = self.ip;
         options.ports = self.publish;
         options.credentials = self.credentials.into_credentials()?;
-        KernelOptions { kernel: options.kernel, modules: options.modules, initramfs: options.initramfs } =
-            self.kernel.into();
-        LazyOptions { lazy: options.lazy, allow_unverified: options.allow_unverified } = lazy.into();
+        options.kernel = self.kernel.into();
+        options.lazy = lazy.lazy;
+        options.allow_unverified = lazy.allow_unverified;
         Ok(options)
     }
 }

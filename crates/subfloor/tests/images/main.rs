@@ -4,6 +4,7 @@ mod archives;
 mod booting;
 mod configured;
 mod crashes;
+mod library;
 mod managing;
 mod registries;
 mod sources;

@@ -4,6 +4,7 @@
 mod faults;
 mod fixture;
 mod interface;
+mod layering;
 mod limits;
 mod old_data;
 mod pruning;

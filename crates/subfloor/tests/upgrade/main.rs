@@ -107,24 +107,15 @@ fn stopped_instances_and_snapshots_are_pruned_and_booted() {
     assert_intact(&host, "clone", "whole");
 }
 
-fn left_running() -> (DockerRegistry, Host) {
+#[test]
+fn running_instances_are_stopped_cleanly() {
     let (registry, mut host) = (DockerRegistry::start(), Host::new());
     make_with_release(&mut host, &registry, &RUNNING);
     prune(&host);
-    RUNNING.iter().for_each(|name| assert_eq!(host.listed(name)["status"], "running"));
-    (registry, host)
-}
-
-#[test]
-fn running_instances_take_commands() {
-    let (_registry, host) = left_running();
-    RUNNING.iter().for_each(|name| assert_intact(&host, name, name));
-}
-
-#[test]
-fn running_instances_are_stopped_cleanly() {
-    let (_registry, host) = left_running();
     for name in RUNNING {
+        assert_eq!(host.listed(name)["status"], "running");
+        // Its agent speaks the release's protocol.
+        assert!(host.fails(&["exec", name, "true"]).contains("stop it and start it again"));
         release_with(&host, &["exec", name, "--", "sh", "-ec", "echo late > /unsynced"]);
         stop_cleanly(&host, name);
     }

@@ -9,6 +9,7 @@ mod host;
 mod instances;
 mod kernel_updates;
 mod kvm;
+mod library;
 mod network;
 mod run;
 mod shed;

@@ -8,14 +8,15 @@ mod transfer;
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, Read};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 
 use oci::{BlobSource, Digest, Manifest, Reference};
 use store::Lease;
 
 use self::follow::Download;
+use self::transfer::Fetcher;
 use crate::Images;
 
 /// Downloads stop when the last clone is dropped, and what they got is kept for the next run.
@@ -26,19 +27,12 @@ struct Owner(Arc<Shared>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.0.cancelled.store(true, Ordering::Relaxed);
+        self.0.fetcher.cancelled.store(true, Ordering::Relaxed);
     }
 }
 
 struct Shared {
-    subfloor: Images,
-    manifest: Manifest,
-    lease: Lease,
-    origins: OnceLock<Vec<Reference>>,
-    repositories: OnceLock<Vec<remote::Repository>>,
-    cancelled: AtomicBool,
-    /// Whether a download has thrown bytes away that a reader may have seen.
-    restarted: AtomicBool,
+    fetcher: Fetcher,
     queue: Mutex<Queue>,
 }
 
@@ -52,29 +46,23 @@ struct Queue {
 
 impl Downloads {
     /// Without `origins`, those that the store remembers.
-    pub fn new(subfloor: &Images, manifest: &Manifest, origins: Option<Vec<Reference>>, lease: &Lease) -> Self {
+    pub fn new(images: &Images, manifest: &Manifest, origins: Option<Vec<Reference>>, lease: &Lease) -> Self {
         Self(Arc::new(Owner(Arc::new(Shared {
-            subfloor: subfloor.clone(),
-            manifest: manifest.clone(),
-            lease: lease.clone(),
-            origins: origins.map(OnceLock::from).unwrap_or_default(),
-            repositories: OnceLock::new(),
-            cancelled: AtomicBool::new(false),
-            restarted: AtomicBool::new(false),
+            fetcher: Fetcher::new(images, manifest, origins, lease),
             queue: Mutex::default(),
         }))))
     }
 
     pub fn origins(&self) -> &[Reference] {
-        self.0.0.origins()
+        self.0.0.fetcher.origins()
     }
 
     /// Whether a reader may have failed on damaged bytes that have since been fetched again.
     ///
     /// Damage shows only at the end of a download, so this waits for those that were being read.
-    pub fn mended(&self) -> bool {
+    pub fn have_restarted(&self) -> bool {
         let followed = self.0.0.queue().followed.clone();
-        followed.iter().all(|download| download.wait().is_ok()) && self.0.0.restarted.load(Ordering::Relaxed)
+        followed.iter().all(|download| download.wait().is_ok()) && self.0.0.fetcher.restarted.load(Ordering::Relaxed)
     }
 
     /// Queues those of `digests` that the store lacks, in order.
@@ -90,7 +78,7 @@ impl Downloads {
     /// Nothing if the store has the blob.
     fn download(&self, digest: &Digest) -> Option<Arc<Download>> {
         let shared = &self.0.0;
-        if shared.subfloor.store.has_blob(digest) {
+        if shared.fetcher.images.store.has_blob(digest) {
             return None;
         }
         let mut queue = shared.queue();
@@ -100,7 +88,7 @@ impl Downloads {
         let download = Arc::new(Download::default());
         queue.known.insert(digest.clone(), download.clone());
         queue.waiting.push_back((digest.clone(), download.clone()));
-        if queue.workers < shared.subfloor.config.transfers_at_once() {
+        if queue.workers < shared.fetcher.images.config.transfers_at_once() {
             queue.workers += 1;
             let shared = shared.clone();
             thread::spawn(move || shared.work());
@@ -110,10 +98,6 @@ impl Downloads {
 }
 
 impl Shared {
-    fn origins(&self) -> &[Reference] {
-        self.origins.get_or_init(|| self.subfloor.repositories_of(self.manifest.digest()))
-    }
-
     fn queue(&self) -> MutexGuard<'_, Queue> {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -126,7 +110,7 @@ impl Shared {
                 return;
             };
             drop(queue);
-            download.run(|| self.transfer(&digest, &download));
+            download.run(|| self.fetcher.transfer(&digest, &download));
         }
     }
 }
@@ -134,14 +118,14 @@ impl Shared {
 impl BlobSource for Downloads {
     fn open(&self, digest: &Digest) -> io::Result<Box<dyn Read + Send>> {
         let shared = &self.0.0;
-        let Some(download) = self.download(digest) else { return shared.subfloor.store.open(digest) };
+        let Some(download) = self.download(digest) else { return shared.fetcher.images.store.open(digest) };
         // Whoever reads a layer reads those above it next.
-        let layers = shared.manifest.layers.iter().map(|layer| layer.digest.clone());
+        let layers = shared.fetcher.manifest.layers.iter().map(|layer| layer.digest.clone());
         self.start(layers.skip_while(|layer| layer != digest));
         shared.queue().followed.push(download.clone());
         match download.follow()? {
             Some(reader) => Ok(Box::new(reader)),
-            None => shared.subfloor.store.open(digest),
+            None => shared.fetcher.images.store.open(digest),
         }
     }
 }

@@ -1,25 +1,57 @@
 //! Moving one blob from a registry into the store.
 
 use std::io;
-use std::sync::atomic::Ordering;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, ensure};
-use oci::Digest;
+use oci::{Digest, Manifest, Reference};
 use remote::Repository;
+use store::Lease;
 
-use super::Shared;
 use super::follow::Download;
-use crate::images::{role_of, stated_size};
+use crate::Images;
 use crate::kind::Classified;
+use crate::manifest::blobs::{role_of, stated_size};
+use crate::manifest::pooled::is_pooled;
+use crate::stored::repositories_of;
 
 /// No manifest states the size of a boot blob, so only this bounds one whose registry states none either.
 const MAX_UNSIZED_BLOB: u64 = 1 << 40;
 
-impl Shared {
+/// What all the transfers of one image share.
+pub(super) struct Fetcher {
+    pub images: Images,
+    pub manifest: Manifest,
+    lease: Lease,
+    origins: OnceLock<Vec<Reference>>,
+    repositories: OnceLock<Vec<Repository>>,
+    pub cancelled: AtomicBool,
+    /// Whether a download has thrown bytes away that a reader may have seen.
+    pub restarted: AtomicBool,
+}
+
+impl Fetcher {
+    pub fn new(images: &Images, manifest: &Manifest, origins: Option<Vec<Reference>>, lease: &Lease) -> Self {
+        Self {
+            images: images.clone(),
+            manifest: manifest.clone(),
+            lease: lease.clone(),
+            origins: origins.map(OnceLock::from).unwrap_or_default(),
+            repositories: OnceLock::new(),
+            cancelled: AtomicBool::new(false),
+            restarted: AtomicBool::new(false),
+        }
+    }
+
+    pub fn origins(&self) -> &[Reference] {
+        self.origins.get_or_init(|| repositories_of(&self.images, self.manifest.digest()))
+    }
+
     /// Tries each origin. The blob counts as missing only if all of them say so.
     pub(super) fn transfer(&self, digest: &Digest, download: &Download) -> io::Result<()> {
-        let connect = || self.origins().iter().map(|origin| self.subfloor.client().repository(origin)).collect();
-        let absence = match crate::pool::is_pooled(&self.manifest) {
+        let connect = || self.origins().iter().map(|origin| self.images.client().repository(origin)).collect();
+        let absence = match is_pooled(&self.manifest) {
             true => "an image in a pool can only be booted or served; use the image that it was published from",
             false => "it is not in the store",
         };
@@ -47,25 +79,25 @@ impl Shared {
     fn transfer_from(&self, repository: &Repository, digest: &Digest, download: &Download) -> Result<()> {
         let go_on = || (!self.cancelled.load(Ordering::Relaxed)).then_some(()).context("the download was stopped");
         go_on()?;
-        let (subfloor, manifest) = (&self.subfloor, &self.manifest);
+        let (images, manifest) = (&self.images, &self.manifest);
         let size = stated_size(manifest, digest);
-        let Some(mut writer) = subfloor.store.blob_writer(&self.lease, digest, size)? else { return Ok(()) };
+        let Some(mut writer) = images.store.blob_writer(&self.lease, digest, size)? else { return Ok(()) };
         let size = match size {
-            None if writer.position() > 0 => subfloor.runtime().block_on(repository.blob_size(digest))?,
+            None if writer.position() > 0 => images.runtime().block_on(repository.blob_size(digest))?,
             stated => stated,
         };
         // An earlier run may have been killed after the last byte.
         if size.is_some_and(|size| writer.position() >= size) {
             return Ok(writer.commit()?);
         }
-        let mut body = subfloor.runtime().block_on(repository.blob(digest, writer.position()))?;
+        let mut body = images.runtime().block_on(repository.blob(digest, writer.position()))?;
         writer.keep_on_failure();
         download.begin(writer.follow()?, writer.position());
 
         let total = size.or(body.size());
-        let bar = subfloor.progress.bytes(&format!("{} {}", role_of(manifest, digest), digest.short()), total);
+        let bar = images.progress.bytes(&format!("{} {}", role_of(manifest, digest), digest.short()), total);
         bar.set_position(writer.position());
-        while let Some(bytes) = subfloor.runtime().block_on(body.chunk())? {
+        while let Some(bytes) = images.runtime().block_on(body.chunk())? {
             go_on()?;
             writer.append(&bytes)?;
             ensure!(writer.position() <= total.unwrap_or(MAX_UNSIZED_BLOB), "the registry sends more than it stated");

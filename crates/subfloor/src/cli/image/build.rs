@@ -1,13 +1,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use image::dockerfile::{Builder, DockerfileOptions};
-use image::images::Want;
-use oci::{Manifest, ManifestFields, Platform, annotation};
-use serde_json::json;
+use oci::Platform;
 
 use crate::cli::Context;
 use crate::cli::options::KernelArgs;
+use crate::images::{BuildOptions, Dockerfile, DockerfileBuilder};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -67,48 +65,31 @@ enum BuilderName {
     Buildah,
 }
 
-impl From<DockerfileArgs> for DockerfileOptions {
+impl From<DockerfileArgs> for Dockerfile {
     fn from(DockerfileArgs { file, target, build_arg, platform, builder }: DockerfileArgs) -> Self {
         let builder = builder.map(|name| match name {
-            BuilderName::Docker => Builder::Docker,
-            BuilderName::Podman => Builder::Podman,
-            BuilderName::Buildah => Builder::Buildah,
+            BuilderName::Docker => DockerfileBuilder::Docker,
+            BuilderName::Podman => DockerfileBuilder::Podman,
+            BuilderName::Buildah => DockerfileBuilder::Buildah,
         });
-        Self { file, target, build_arg, platform, builder }
+        let platform = platform.map(|platform| platform.to_string());
+        Self { file, target, build_args: build_arg, platform, builder, show_output: true }
     }
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        store::check_tag(&self.tag)?;
-        let subfloor = context.open()?;
-        let dockerfile = DockerfileOptions::from(self.dockerfile);
-        let (resolved, _work) = match self.source {
+        let (subfloor, tag) = (context.open()?, &self.tag);
+        let options = BuildOptions { kernel: self.kernel.into(), chunked: self.chunked };
+        let built = match self.source {
             Source { context: Some(directory), .. } => {
-                subfloor.build_dockerfile(&directory, &dockerfile).map(|(built, work)| (built, Some(work)))?
+                subfloor.build_dockerfile(directory, &self.dockerfile.into(), tag, &options)?
             }
-            Source { from: Some(image), .. } => (subfloor.resolve(&image)?, None),
+            Source { from: Some(image), .. } => subfloor.build(&image, tag, &options)?,
             Source { from_oci_archive: file, .. } => {
-                (subfloor.resolve(&format!("oci-archive:{}", file.expect("clap requires a source")))?, None)
+                subfloor.build(&format!("oci-archive:{}", file.expect("clap requires a source")), tag, &options)?
             }
         };
-
-        let manifest = if dockerfile.platform.is_some() && resolved.require_host_platform().is_err() {
-            subfloor.import_with(&resolved, Want::Layers)?;
-            context.progress.note("stored as an ordinary image, which a host of its architecture converts to boot it");
-            resolved.image.manifest.clone()
-        } else {
-            let mut fields = ManifestFields::clone(&*subfloor.build(&resolved, &self.kernel.into())?);
-            fields.annotations.extend(dockerfile.target.map(|stage| (annotation::VARIANT.to_owned(), stage)));
-            let manifest = Manifest::new(fields);
-            let manifest = if self.chunked { subfloor.add_chunked_form(&resolved, manifest)? } else { manifest };
-            subfloor.put_bootable(&resolved, manifest)?.manifest
-        };
-        subfloor.store.set_tag(&self.tag, manifest.digest())?;
-        let [kernel, initrd, erofs] =
-            [annotation::KERNEL, annotation::INITRD, annotation::EROFS].map(|key| manifest.annotations.get(key));
-        let report =
-            json!({ "tag": self.tag, "digest": manifest.digest(), "kernel": kernel, "initrd": initrd, "erofs": erofs });
-        context.report(&report, || manifest.digest())
+        context.report(&built, || &built.digest)
     }
 }

@@ -1,13 +1,12 @@
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
-use image::convert::Format;
-use image::source::Lookup;
+use anyhow::Result;
 use image::units::Size;
 use oci::Platform;
 use serde_json::json;
 
 use crate::cli::Context;
+use crate::images::{self, ExportOptions};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,7 +25,7 @@ pub struct Args {
     platform: Option<Platform>,
 }
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum, serde::Serialize)]
+#[derive(Clone, Copy, clap::ValueEnum, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Filesystem {
     /// Compressed and read-only
@@ -37,24 +36,19 @@ enum Filesystem {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        ensure!(self.size.is_none() || self.format == Filesystem::Ext4, "--size needs --format ext4");
-        let format = match self.format {
-            Filesystem::Erofs => Format::Erofs,
-            Filesystem::Ext4 => Format::Ext4 { size: self.size.map(|size| size.0) },
+        let options = ExportOptions {
+            filesystem: match self.format {
+                Filesystem::Erofs => images::Filesystem::Erofs,
+                Filesystem::Ext4 => images::Filesystem::Ext4,
+            },
+            size_bytes: self.size.map(|size| size.0),
+            platform: self.platform.map(|platform| platform.to_string()),
         };
-        let subfloor = context.open()?;
-        let resolved =
-            subfloor.resolve_with(&self.image, &Lookup { platform: self.platform.clone(), ..Lookup::default() })?;
-        let (found, wanted) = (&resolved.image.config.platform, self.platform.unwrap_or_else(Platform::host));
-        ensure!(
-            found.shares_architecture(&wanted),
-            "the image's architecture is {found}, not {wanted}; pass --platform {found} to export it all the same"
-        );
-        let size = subfloor.export(&resolved, format, &self.output)?;
+        let exported = context.open()?.export(&self.image, &self.output, &options)?;
         if self.output.as_os_str() == "-" {
             return Ok(());
         }
-        let digest = resolved.image.manifest.digest();
+        let (digest, size) = (exported.digest, exported.size_bytes);
         let report = json!({ "digest": digest, "path": self.output.to_string_lossy(), "format": self.format, "size_bytes": size });
         context.report(&report, String::new)
     }

@@ -1,9 +1,9 @@
 use anyhow::Result;
-use image::images::Step;
 use image::units::Size;
 
 use crate::cli::Context;
-use crate::cli::output::{Table, age};
+use crate::cli::output::{Table, age, short};
+use crate::images::Layer;
 
 /// `--json` has the whole of each instruction.
 const MAX_INSTRUCTION: usize = 100;
@@ -16,16 +16,16 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let steps = context.open()?.history(&self.image)?;
-        let row = |step: &Step| {
-            [step.digest.short(), Size(step.size_bytes).to_string(), age(step.created_at), instruction(step)]
+        let steps = context.open()?.image_history(&self.image)?;
+        let row = |step: &Layer| {
+            [short(&step.digest), Size(step.size_bytes).to_string(), age(step.created_at), instruction(step)]
         };
         context.report(&steps, || Table::new(["LAYER", "SIZE", "CREATED", "CREATED BY"], steps.iter().map(row)))
     }
 }
 
 /// As it stood in the Dockerfile, without what builders wrap it in.
-fn instruction(step: &Step) -> String {
+fn instruction(step: &Layer) -> String {
     let text = step.created_by.as_deref().or(step.comment.as_deref()).unwrap_or("-").trim_end_matches("# buildkit");
     let text = match text.trim_start_matches("RUN ").strip_prefix("/bin/sh -c ") {
         Some(command) => command.strip_prefix("#(nop)").map_or_else(|| format!("RUN {command}"), str::to_owned),

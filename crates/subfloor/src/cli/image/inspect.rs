@@ -1,11 +1,12 @@
 use anyhow::Result;
-use image::images::Details;
+use chrono::{DateTime, Utc};
 use image::units::Size;
 use serde_json::json;
 
-use super::ls::used_by;
+use super::ls::{content, used_by};
 use crate::cli::Context;
 use crate::cli::output::Table;
+use crate::images::Details;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -15,11 +16,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let details = context.open()?.inspect(&self.image)?;
+        let details = context.open()?.inspect_image(&self.image)?;
         context.report(&details, || {
             let blobs = details.blobs.iter().map(|blob| {
                 let size = blob.size_bytes.map_or_else(|| "-".to_owned(), |size| Size(size).to_string());
-                [blob.role.clone(), blob.digest.to_string(), size, if blob.stored { "yes" } else { "no" }.to_owned()]
+                [blob.role.clone(), blob.digest.clone(), size, if blob.stored { "yes" } else { "no" }.to_owned()]
             });
             format!("{}\n{}", facts(&details), Table::new(["BLOB", "DIGEST", "SIZE", "STORED"], blobs))
         })
@@ -32,9 +33,9 @@ fn facts(details: &Details) -> Table<2> {
     let one = |text: String| vec![text];
     let command = |words: &[String]| if words.is_empty() { Vec::new() } else { one(json!(words).to_string()) };
     let pairs = |map: &oci::Annotations| map.iter().map(|(key, value)| format!("{key}={value}")).collect();
-    let manifest = (details.manifest_digest != image.digest).then(|| details.manifest_digest.to_string());
+    let manifest = (details.manifest_digest != image.digest).then(|| details.manifest_digest.clone());
     let facts: [(&str, Vec<String>); 19] = [
-        ("Digest", one(image.digest.to_string())),
+        ("Digest", one(image.digest.clone())),
         ("Manifest", manifest.into_iter().collect()),
         ("Media type", one(details.media_type.clone())),
         ("Tags", image.tags.clone()),
@@ -42,9 +43,9 @@ fn facts(details: &Details) -> Table<2> {
         ("Repositories", details.repositories.clone()),
         ("Platform", image.platform.iter().cloned().collect()),
         ("Index offers", one(details.platforms.join(", "))),
-        ("Created", image.created_at.iter().map(ToString::to_string).collect()),
+        ("Created", image.created_at.iter().map(|time| DateTime::<Utc>::from(*time).to_string()).collect()),
         ("Size", one(Size(image.size_bytes).to_string())),
-        ("Content", one(image.content.to_string())),
+        ("Content", one(content(image))),
         ("Used by", one(used_by(image))),
         ("Entrypoint", command(&details.entrypoint)),
         ("Cmd", command(&details.cmd)),

@@ -16,7 +16,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         ensure!(self.input != *"-" || !io::stdin().is_terminal(), "name an archive with -i FILE, or pipe one in");
-        let loaded = context.open()?.load(&self.input)?;
+        let loaded = context.open()?.load_images(&self.input)?;
         context.report(&loaded, || {
             lines(&loaded, |image| match &image.tag {
                 Some(tag) => format!("Loaded {tag} ({})", image.digest),

@@ -1,9 +1,9 @@
 use anyhow::Result;
-use image::images::Summary;
 use image::units::Size;
 
 use crate::cli::Context;
-use crate::cli::output::{Table, age};
+use crate::cli::output::{Table, age, short};
+use crate::images::{Content, Summary};
 
 pub fn run(context: &Context) -> Result<()> {
     let images = context.open()?.list_images()?;
@@ -23,13 +23,24 @@ pub fn run(context: &Context) -> Result<()> {
 fn row(name: &str, image: &Summary) -> [String; 7] {
     [
         name.to_owned(),
-        image.digest.short(),
+        short(&image.digest),
         image.platform.clone().unwrap_or_else(|| "-".to_owned()),
         Size(image.size_bytes).to_string(),
         age(image.created_at),
-        image.content.to_string(),
+        content(image),
         used_by(image),
     ]
+}
+
+pub(super) fn content(image: &Summary) -> String {
+    let word = match image.content {
+        Content::Full => "full",
+        Content::BootOnly => "boot-only",
+        Content::Lazy => "lazy",
+        Content::Damaged => "damaged",
+        Content::Elsewhere => "elsewhere",
+    };
+    word.to_owned()
 }
 
 pub(super) fn used_by(image: &Summary) -> String {

@@ -3,6 +3,7 @@ use image::units::{Size, count};
 
 use crate::cli::Context;
 use crate::cli::output::lines;
+use crate::images::PruneOptions;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,7 +17,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let pruned = context.open()?.prune_images(self.all, self.dry_run)?;
+        let pruned = context.open()?.prune_images(&PruneOptions { all: self.all, dry_run: self.dry_run })?;
         let verb = if self.dry_run { "Would remove" } else { "Removed" };
         context.report(&pruned, || {
             let tags = lines(&pruned.tags, |tag| format!("{verb} tag {tag}"));

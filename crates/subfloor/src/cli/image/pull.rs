@@ -1,10 +1,10 @@
 use anyhow::{Result, ensure};
-use image::images::{PullOptions, Pulled, Want};
 use oci::Platform;
 
 use crate::cli::Context;
 use crate::cli::options::LazyArgs;
 use crate::cli::output::lines;
+use crate::images::{PullOptions, Pulled};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,8 +26,13 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let want = if self.with_layers { Want::Layers } else { Want::Boot };
-        let options = PullOptions { tag: self.tag, platform: self.platform, want, lazy: self.lazy.into() };
+        let options = PullOptions {
+            tag: self.tag,
+            platform: self.platform.map(|platform| platform.to_string()),
+            with_layers: self.with_layers,
+            lazy: self.lazy.lazy,
+            allow_unverified: self.lazy.allow_unverified,
+        };
         let pulled = context.open()?.pull_with(&self.reference, &options)?;
         context.report(&pulled, || describe(&pulled))
     }
@@ -35,10 +40,9 @@ impl Args {
 
 /// `subfloor pull-images`.
 pub fn configured(context: &Context) -> Result<()> {
-    let subfloor = context.open()?;
-    let images: Vec<_> = subfloor.config.images().collect();
-    ensure!(!images.is_empty(), "the config names no images; set default_image or image_aliases");
-    let (pulled, outcome) = context.each(&images, |(alias, image)| subfloor.pull_configured(alias, image));
+    let attempts = context.open()?.pull_configured();
+    ensure!(!attempts.is_empty(), "the config names no images; set default_image or image_aliases");
+    let (pulled, outcome) = context.collect(attempts.into_iter().map(|attempt| Ok(attempt?)));
     context.report(&pulled, || lines(&pulled, describe))?;
     outcome
 }

@@ -15,16 +15,15 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         let pushed = context.open()?.push(&self.image, &self.reference)?;
-        let blobs = pushed.blobs;
         context.report(&pushed, || {
             format!(
                 "Pushed {} ({})\n{} uploaded ({}), {} mounted, {} already there",
                 pushed.reference,
                 pushed.digest,
-                count(blobs.uploaded_blobs, "blob"),
-                Size(blobs.uploaded_bytes),
-                blobs.mounted_blobs,
-                blobs.existing_blobs,
+                count(pushed.uploaded_blobs, "blob"),
+                Size(pushed.uploaded_bytes),
+                pushed.mounted_blobs,
+                pushed.existing_blobs,
             )
         })
     }

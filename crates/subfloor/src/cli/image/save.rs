@@ -19,7 +19,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         let takes_stdout = is_stdout(&self.output);
-        let saved = context.open()?.save(&self.images, &self.output)?;
+        let saved = context.open()?.save_images(&self.images, &self.output)?;
         if takes_stdout {
             return Ok(());
         }

@@ -13,7 +13,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let digest = context.open()?.tag(&self.image, &self.tag)?;
+        let digest = context.open()?.tag_image(&self.image, &self.tag)?;
         context.report(&json!({ "tag": self.tag, "digest": digest }), String::new)
     }
 }

@@ -3,6 +3,7 @@ use image::units::{Size, count};
 
 use crate::cli::Context;
 use crate::cli::output::lines;
+use crate::images::VerifyOptions;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,7 +17,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let verified = context.open()?.verify(&self.images, self.repair)?;
+        let verified = context.open()?.verify_images(&VerifyOptions { images: self.images, repair: self.repair })?;
         context.report(&verified, || {
             let problems = lines(&verified.problems, |problem| match &problem.affects[..] {
                 [] => problem.message.clone(),

@@ -1,0 +1,94 @@
+//! `image inspect` and `image history`.
+
+use anyhow::Result;
+use chrono::{DateTime, Utc};
+use oci::{Annotations, Digest, Image, RunConfig};
+
+use super::content::{Content, content_of};
+use super::list::{Summary, parse_time, read_names, summarize};
+use crate::Images;
+use crate::manifest::blobs::{is_bootable, role_of, stated_size};
+use crate::source::resolve::resolve_local;
+use crate::source::resolved::Supplier;
+
+#[derive(Debug)]
+pub struct Details {
+    pub summary: Summary,
+    /// Differs from `digest` where that names an index.
+    pub manifest_digest: Digest,
+    pub media_type: String,
+    /// Those that its index offers.
+    pub platforms: Vec<String>,
+    /// The repositories that it was pulled from or pushed to.
+    pub repositories: Vec<String>,
+    pub run: RunConfig,
+    pub annotations: Annotations,
+    pub blobs: Vec<BlobDetails>,
+}
+
+#[derive(Debug)]
+pub struct BlobDetails {
+    pub role: String,
+    pub digest: Digest,
+    /// Unknown for a boot blob that is not at hand.
+    pub size_bytes: Option<u64>,
+    pub stored: bool,
+}
+
+/// A layer, and the instruction that made it.
+#[derive(Debug)]
+pub struct Step {
+    pub digest: Digest,
+    pub size_bytes: u64,
+    pub created_at: Option<DateTime<Utc>>,
+    pub created_by: Option<String>,
+    pub comment: Option<String>,
+}
+
+pub fn inspect(images: &Images, name: &str) -> Result<Details> {
+    let resolved = resolve_local(images, name)?;
+    let (Image { manifest, config, .. }, digest) = (&resolved.image, resolved.digest());
+    let blobs = images.store.walk().blobs_of(digest).unwrap_or_else(|_| manifest.blobs().collect());
+    let summary = Summary {
+        platform: Some(config.platform.to_string()),
+        created_at: parse_time(config.created.as_deref()),
+        bootable: is_bootable(manifest),
+        content: if images.store.has_blob(digest) { content_of(images, manifest) } else { Content::Elsewhere },
+        ..summarize(images, digest, &blobs, &read_names(images)?)
+    };
+    let blob = |digest: Digest| {
+        let at_source = || if let Supplier::Files(files) = &resolved.supplier { files.size(&digest) } else { None };
+        let (stated, stored) = (stated_size(manifest, &digest), images.store.blob_size(&digest));
+        let (role, size_bytes) = (role_of(manifest, &digest).to_owned(), stated.or(stored).or_else(at_source));
+        BlobDetails { role, digest, size_bytes, stored: stored.is_some() }
+    };
+    let platforms = resolved.indexes.iter().flat_map(|index| &index.manifests).filter_map(|it| it.platform.as_ref());
+    let origins = images.store.origins(manifest.digest())?;
+    Ok(Details {
+        summary: Summary { dangling: summary.dangling && images.store.has_blob(digest), ..summary },
+        manifest_digest: manifest.digest().clone(),
+        media_type: resolved.document().descriptor().media_type,
+        platforms: platforms.filter(|platform| platform.os != "unknown").map(ToString::to_string).collect(),
+        repositories: origins.iter().map(|origin| format!("{}/{}", origin.registry, origin.repository)).collect(),
+        run: config.run.clone(),
+        annotations: manifest.annotations.clone(),
+        blobs: manifest.blobs().map(blob).collect(),
+    })
+}
+
+/// From the top. Where a base left no history, its layers are those without an instruction.
+pub fn history(images: &Images, name: &str) -> Result<Vec<Step>> {
+    let Image { manifest, config, .. } = resolve_local(images, name)?.image;
+    let mut made = config.history.into_iter().rev().filter(|step| !step.empty_layer);
+    let step = |layer: &oci::Descriptor| {
+        let made = made.next().unwrap_or_default();
+        Step {
+            digest: layer.digest.clone(),
+            size_bytes: layer.size,
+            created_at: parse_time(made.created.as_deref()),
+            created_by: made.created_by,
+            comment: made.comment,
+        }
+    };
+    Ok(manifest.layers.iter().rev().map(step).collect())
+}

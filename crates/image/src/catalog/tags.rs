@@ -1,0 +1,28 @@
+//! The tag that a registry reference is given.
+
+use anyhow::Result;
+use oci::{Digest, Reference};
+
+use crate::Images;
+
+/// `app` for `HOST/team/app:latest` and `app-1.2` for `HOST/team/app:1.2`. Where that tag names an image from
+/// anywhere else, the whole reference, so that the other keeps its name.
+pub(crate) fn tag_for(images: &Images, reference: &Reference, digest: &Digest) -> Result<String> {
+    let [short, long] = tags_for(reference);
+    let Some(taken) = images.store.tag(&short)?.map(|tag| tag.digest) else { return Ok(short) };
+    let is_same = |origin: &Reference| origin.with_tag("") == reference.with_tag("");
+    let was_ours = images.store.origins(&taken)?.iter().any(is_same);
+    Ok(if was_ours || taken == *digest { short } else { long })
+}
+
+/// The tags that a reference may be given, the better first.
+pub(crate) fn tags_for(reference: &Reference) -> [String; 2] {
+    let suffix = match (reference.tag.as_deref(), &reference.digest) {
+        (None | Some("latest"), None) => String::new(),
+        (Some(tag), _) => format!("-{tag}"),
+        (None, Some(digest)) => format!("-{}", digest.short()),
+    };
+    let Reference { registry, repository, .. } = reference;
+    let name = repository.rsplit('/').next().unwrap_or(repository);
+    [format!("{name}{suffix}"), format!("{registry}/{repository}{suffix}")].map(|text| store::tag_from(&text))
+}

@@ -1,0 +1,5 @@
+//! What a manifest says. Nothing here asks the store.
+
+pub(crate) mod blobs;
+pub(crate) mod form;
+pub(crate) mod pooled;

@@ -1,0 +1,90 @@
+//! Whether an image is streamed, and the little that is pulled if it is.
+
+use anyhow::{Context, Result, ensure};
+use oci::annotation;
+use serde::{Deserialize, Serialize};
+
+use crate::config::PullMode;
+use crate::import::{Want, import_blob, import_with, is_missing};
+use crate::manifest::blobs::annotated;
+use crate::manifest::form::Form;
+use crate::root_disk::describe::{read_index, unverified_index};
+use crate::source::resolved::Resolved;
+use crate::stored::lacks_root_disk;
+use crate::{Images, Kind};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LazyOptions {
+    /// Leave the root disk in its registry, and fetch only what is read.
+    pub lazy: bool,
+    /// Stream even a disk that has no chunk index, whose digest can be checked only once all of it has come.
+    pub allow_unverified: bool,
+}
+
+/// Pulls all but the root disk, which later uses of the image then stream. False if it must be pulled whole.
+pub(crate) fn pull_lazily(images: &Images, resolved: &Resolved, options: LazyOptions) -> Result<bool> {
+    let is_wanted = options.lazy || images.config.pull_mode == Some(PullMode::Lazy);
+    if !is_wanted || !prepare_stream(images, resolved, options, &[annotation::KERNEL, annotation::INITRD])? {
+        return Ok(false);
+    }
+    images.store.set_pulled_lazily(resolved.image.manifest.digest())?;
+    Ok(true)
+}
+
+/// If the root disk is to be streamed and can be, stores the manifest, the index, and the blobs that the
+/// annotations `also` name.
+pub(crate) fn prepare_stream(
+    images: &Images,
+    resolved: &Resolved,
+    options: LazyOptions,
+    also: &[&str],
+) -> Result<bool> {
+    let manifest = &resolved.image.manifest;
+    let is_wanted = options.lazy
+        || images.config.pull_mode == Some(PullMode::Lazy)
+        || images.store.is_pulled_lazily(manifest.digest())?;
+    if !is_wanted || !lacks_root_disk(images, manifest) || resolved.repositories().is_empty() {
+        return Ok(false);
+    }
+    let pull_whole = |reason: &str| {
+        images.progress.note(format!("pulling the whole image, because {reason}"));
+        Ok(false)
+    };
+    let Some((form, blob)) = Form::all_of(manifest).next() else {
+        return pull_whole("it has no root disk to stream; `subfloor image build` adds one");
+    };
+    let index = annotated(manifest, form.index);
+    if index.is_none() && !options.allow_unverified {
+        let reason = "its root disk has no chunk index, so its bytes cannot be checked as they are read";
+        ensure!(
+            !options.lazy,
+            Kind::Unsupported.error(format!(
+                "cannot stream the image: {reason}; pull it whole, add an index with `subfloor image build`, \
+             or pass --allow-unverified"
+            ))
+        );
+        return pull_whole(reason);
+    }
+
+    let needed: Vec<_> = index.iter().cloned().chain(also.iter().filter_map(|key| annotated(manifest, key))).collect();
+    let boot_set = annotated(manifest, form.boot_set);
+    resolved.supplier.start(needed.iter().chain(&boot_set).cloned());
+    for digest in &needed {
+        match import_blob(images, &resolved.supplier, &resolved.lease, manifest, digest) {
+            Err(error) if is_missing(&error) => return pull_whole("its registry lacks some of its boot blobs"),
+            brought => brought.with_context(|| format!("cannot get the blob {digest}"))?,
+        }
+    }
+    if let Some(Err(error)) =
+        boot_set.map(|set| import_blob(images, &resolved.supplier, &resolved.lease, manifest, &set))
+    {
+        tracing::debug!("cannot get the boot set: {error:#}");
+    }
+    match index {
+        Some(_) => drop(read_index(images, manifest, form)?),
+        None => drop(unverified_index(images, resolved.repositories(), &blob, &resolved.lease)?),
+    }
+    import_with(images, resolved, Want::Nothing)?;
+    Ok(true)
+}

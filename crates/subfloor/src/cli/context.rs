@@ -1,0 +1,60 @@
+//! What every command is given.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use image::config::Config;
+
+use super::bars::Bars;
+use crate::{Progress, Subfloor};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Globals {
+    /// The store [default: ~/.local/share/subfloor]
+    #[arg(long, global = true, env = "SUBFLOOR_STORE", value_name = "DIR")]
+    store: Option<PathBuf>,
+    /// The config file [default: ~/.config/subfloor/config.yaml]
+    #[arg(long, global = true, env = "SUBFLOOR_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+pub struct Context {
+    pub globals: Globals,
+    pub progress: Bars,
+    /// Describes every command, for the manuals.
+    pub command_line: fn() -> clap::Command,
+}
+
+impl Context {
+    /// Reads the config and opens the store.
+    pub fn open(&self) -> Result<Subfloor> {
+        let bars = self.progress.clone();
+        let mut builder = Subfloor::builder().on_progress(move |progress| bars.show(progress));
+        if let Some(store) = &self.globals.store {
+            builder = builder.store(store);
+        }
+        if let Some(file) = self.globals.config.clone().or_else(Config::usual_file) {
+            builder = builder.config_file(file);
+        }
+        if let Some(program) = own_program() {
+            builder = builder.program(program);
+        }
+        Ok(builder.open()?)
+    }
+
+    /// For the processes that get their store from a plan.
+    pub fn callback(&self) -> image::Progress {
+        let bars = self.progress.clone();
+        image::Progress::new(move |event| bars.show(Progress::of(event)))
+    }
+}
+
+/// This very binary supervises guests, even if an upgrade has replaced its file since it started.
+fn own_program() -> Option<PathBuf> {
+    let running = PathBuf::from(format!("/proc/{}/exe", std::process::id()));
+    [std::env::current_exe().ok()?, running].into_iter().find(|path| path.exists())
+}
