@@ -1,7 +1,7 @@
 //! What the host and the init agree on about a boot.
 
 use std::fmt;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
@@ -27,7 +27,7 @@ pub const VSOCK_PORT: u32 = 1027;
 /// All that makes one guest differ from another.
 ///
 /// The first one that a guest gets boots it. A later one gives the running guest a new identity, seed, time, address
-/// and list of services; its other fields are ignored.
+/// and lists of hosts and services; its other fields are ignored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Configuration {
     pub hostname: String,
@@ -39,14 +39,27 @@ pub struct Configuration {
     /// Without one the interface keeps the address that the VMM gave it.
     pub mac: Option<[u8; 6]>,
     pub addressing: Addressing,
+    /// More lines for /etc/hosts.
+    pub hosts: Vec<HostEntry>,
     pub forwarded: Vec<Service>,
     pub init: Init,
     /// Whether the upper outlives this boot.
     pub lasting: bool,
     /// How many ext4 partitions the lower has, from the bottom layer up. With none it is one EROFS.
     pub layers: u8,
+    /// Which of the VMM's disks holds the kernel's modules, if one does.
+    pub modules_disk: Option<u8>,
+    /// The image's VOLUMEs.
+    pub volumes: Vec<String>,
     /// Mounted in this order, before the init starts.
     pub mounts: Vec<Mount>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HostEntry {
+    pub name: String,
+    /// Without one, the guest's gateway.
+    pub address: Option<IpAddr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

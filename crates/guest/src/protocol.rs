@@ -39,7 +39,7 @@ pub enum Request {
     Configure(Configuration),
     /// Answered at once, whatever else the guest is doing.
     Ping,
-    /// Sets the guest's clock, if it is wrong by more than the request's own delay explains. Answered at once.
+    /// Moves the guest's clock forward to this time, if it has fallen behind. Answered at once.
     SetClock(SystemTime),
 }
 
@@ -63,9 +63,23 @@ pub struct Exec {
     pub directory: String,
     pub terminal: Option<Size>,
     pub stdin: bool,
+    pub role: Role,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// A guest whose init is ours can have one main process, in PID and mount namespaces that end with it. Under the
+/// image's init, every command is [`Role::Other`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// Joins the namespaces of the main process, if one runs.
+    #[default]
+    Other,
+    /// It is PID 1 there. In a lasting guest it alone gets each signal, and not its process group.
+    Main,
+    /// It is the child of a small init, which is PID 1 there.
+    MainUnderInit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Size {
     pub rows: u16,
     pub columns: u16,

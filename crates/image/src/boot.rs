@@ -4,19 +4,19 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use oci::{Config, Digest, Manifest, Platform, annotation};
-use store::Lease;
+use store::{KernelBlobs, Lease};
 use vm::kernel::Kernel;
 
 use crate::Images;
 use crate::convert::bootable::{convert_for_boot, put_derived};
 use crate::convert::erofs_disk::{erofs_of, keep_root_disk};
-use crate::convert::kernel::{KernelOptions, fallback_kernel};
+use crate::convert::kernel::{KernelOptions, default_kernel, put_host_kernel};
 use crate::import::import;
-use crate::manifest::blobs::{annotated, is_bootable, with_blobs};
+use crate::manifest::blobs::{annotated, is_bootable, modules_of, set_kernel};
 use crate::manifest::form::Form;
 use crate::manifest::pooled::is_pooled;
 use crate::root_disk::data::RootDisk;
-use crate::root_disk::describe::{Purpose, describe};
+use crate::root_disk::describe::{Purpose, describe, describe_modules};
 use crate::source::open::open_stored;
 use crate::source::resolve::{Lookup, resolve, resolve_with};
 use crate::source::resolved::Resolved;
@@ -40,6 +40,8 @@ pub struct Bootable {
     pub kernel: PathBuf,
     pub initramfs: PathBuf,
     pub root: RootDisk,
+    /// Those of the kernel, unless they are among the image's files.
+    pub modules: Option<RootDisk>,
     /// Keeps all of it from prune.
     pub lease: Lease,
 }
@@ -65,6 +67,7 @@ fn make_bootable(images: &Images, resolved: Resolved, options: &BootOptions) -> 
         kernel: path(annotation::KERNEL)?,
         initramfs: path(annotation::INITRD)?,
         root: describe(images, &manifest, &resolved.lease, Purpose::Boot)?,
+        modules: describe_modules(images, &manifest)?,
         manifest,
         config: resolved.image.config,
         lease: resolved.lease,
@@ -128,18 +131,20 @@ fn with_kernel(
 ) -> Result<Manifest> {
     let source = &resolved.image.manifest;
     let held = |key| held_blob(images, source, key);
-    let put = |bytes: &[u8]| images.store.put_bytes(&resolved.lease, bytes);
-    let (kernel, initrd) = match (named_kernel, held(annotation::KERNEL), held(annotation::INITRD)) {
-        (None, Some(kernel), Some(initrd)) => (kernel, initrd),
+    let lease = &resolved.lease;
+    let mut blobs = match (named_kernel, held(annotation::KERNEL), held(annotation::INITRD)) {
+        (Some(kernel), ..) => put_host_kernel(images, lease, &kernel)?,
+        (None, Some(kernel), Some(initrd)) => KernelBlobs { kernel, initrd, modules: modules_of(source) },
         // Shed leaves the kernel of such an image to the config.
-        (None, None, Some(initrd)) => (put(fallback_kernel(images)?.bytes())?, initrd),
-        (named, ..) => {
-            let kernel = named.map_or_else(|| fallback_kernel(images), Ok)?;
-            (put(kernel.bytes())?, put(&kernel.initramfs())?)
-        }
+        (None, None, Some(initrd)) => KernelBlobs { initrd, ..default_kernel(images, lease)? },
+        (None, _, None) => default_kernel(images, lease)?,
     };
-    let initrd = named_initramfs.map_or(Ok(initrd), |bytes| put(&bytes))?;
-    let manifest = with_blobs(source, [(annotation::KERNEL, &kernel), (annotation::INITRD, &initrd)]);
+    if let Some(initramfs) = named_initramfs {
+        blobs.initrd = images.store.put_bytes(lease, &initramfs)?;
+    }
+    let mut fields = (**source).clone();
+    set_kernel(&mut fields.annotations, &blobs);
+    let manifest = if fields == **source { source.clone() } else { Manifest::new(fields) };
     if manifest.digest() != source.digest() {
         put_derived(images, resolved, &manifest)?;
     }

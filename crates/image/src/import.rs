@@ -9,8 +9,8 @@ use oci::{BlobSource, Digest, Document, Index, Manifest, Reference};
 use store::Lease;
 
 use crate::Images;
-use crate::manifest::blobs::{annotated, is_bootable, role_of, stated_size};
-use crate::manifest::form::{Form, blobs_to_boot};
+use crate::manifest::blobs::{annotated, is_bootable, modules_of, role_of, stated_size};
+use crate::manifest::form::{Form, blobs_to_boot, essential_blobs};
 use crate::root_disk::describe::describe_blob;
 use crate::root_disk::open::{fill, open_disk};
 use crate::source::resolved::{Resolved, Supplier};
@@ -36,7 +36,7 @@ pub(crate) fn import(images: &Images, resolved: &Resolved) -> Result<()> {
     let is_warm = is_bootable(manifest)
         && store.has_blob(manifest.digest())
         && store.has_blob(resolved.digest())
-        && blobs_to_boot(manifest).all(|blob| store.has_blob(&blob))
+        && essential_blobs(manifest).all(|blob| store.has_blob(&blob))
         && resolved.reference.as_ref().is_none_or(is_remembered);
     if is_warm { Ok(()) } else { import_with(images, resolved, Want::Boot) }
 }
@@ -87,7 +87,9 @@ pub(crate) fn import_blobs(
     from.start(boot_blobs.iter().cloned().chain(layers().filter(|_| needs_layers.load(Ordering::Relaxed))));
     let bring_or_rebuild = |blob: &Digest| match bring(blob) {
         Err(error) if is_missing(&error) => {
-            needs_layers.store(true, Ordering::Relaxed);
+            // The layers cannot give a kernel's modules again.
+            let is_of_modules = modules_of(image).is_some_and(|modules| [modules.disk, modules.index].contains(blob));
+            needs_layers.fetch_or(!is_of_modules, Ordering::Relaxed);
             Ok(())
         }
         brought => brought,

@@ -125,7 +125,7 @@ fn of_remote(error: &remote::Error) -> Option<Kind> {
     use remote::Error::*;
     Some(match error {
         _ if error.is_not_found() => Kind::NotFound,
-        Denied { .. } => Kind::Unauthorized,
+        Denied { .. } | WrongPassword { .. } => Kind::Unauthorized,
         Damaged { .. } => Kind::Corrupt,
         Local { .. } => Kind::InvalidInput,
         Oci(error) => return of_oci(error),
@@ -212,6 +212,8 @@ fn of_vmm(error: &vm::vmm::Error) -> Option<Kind> {
     match error {
         File(_) => None,
         Kernel(error) => of_kernel(error),
+        PortTaken(_) => Some(Kind::Busy),
+        Listen(..) => Some(Kind::Io),
         Conflict(_) | BadAccel(_) | NoTap(_) => Some(Kind::InvalidInput),
         _ => Some(Kind::Unsupported),
     }

@@ -69,17 +69,19 @@ pub(crate) fn prepare_stream(
 
     let needed: Vec<_> = index.iter().cloned().chain(also.iter().filter_map(|key| annotated(manifest, key))).collect();
     let boot_set = annotated(manifest, form.boot_set);
-    resolved.supplier.start(needed.iter().chain(&boot_set).cloned());
+    let modules_index = annotated(manifest, annotation::MODULES_INDEX).filter(|_| also.contains(&annotation::KERNEL));
+    let optional: Vec<_> = boot_set.into_iter().chain(modules_index).collect();
+    resolved.supplier.start(needed.iter().chain(&optional).cloned());
     for digest in &needed {
         match import_blob(images, &resolved.supplier, &resolved.lease, manifest, digest) {
             Err(error) if is_missing(&error) => return pull_whole("its registry lacks some of its boot blobs"),
             brought => brought.with_context(|| format!("cannot get the blob {digest}"))?,
         }
     }
-    if let Some(Err(error)) =
-        boot_set.map(|set| import_blob(images, &resolved.supplier, &resolved.lease, manifest, &set))
-    {
-        tracing::debug!("cannot get the boot set: {error:#}");
+    for digest in &optional {
+        if let Err(error) = import_blob(images, &resolved.supplier, &resolved.lease, manifest, digest) {
+            tracing::debug!("going on without the blob {digest}: {error:#}");
+        }
     }
     match index {
         Some(_) => drop(read_index(images, manifest, form)?),

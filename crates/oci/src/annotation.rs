@@ -5,6 +5,9 @@ pub const REF_NAME: &str = "org.opencontainers.image.ref.name";
 pub const KERNEL: &str = "io.shed.kernel.digest";
 pub const INITRD: &str = "io.shed.initrd.digest";
 pub const EROFS: &str = "io.shed.rootfs.erofs.digest";
+/// An EROFS of the kernel's modules, for an image whose own files lack them, and its chunk index.
+pub const MODULES: &str = "io.subfloor.modules.digest";
+pub const MODULES_INDEX: &str = "io.subfloor.modules.index.digest";
 pub const LOGICAL_SIZE: &str = "io.shed.rootfs.logical-size";
 pub const SCHEMA_VERSION: &str = "io.shed.schema-version";
 pub const SOURCE_REF: &str = "io.shed.source-ref";

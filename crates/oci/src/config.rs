@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use crate::descriptor::null_as_default;
@@ -43,6 +44,11 @@ pub struct RunConfig {
     pub working_dir: String,
     #[serde(deserialize_with = "null_as_default")]
     pub labels: BTreeMap<String, String>,
+    /// By path. The values mean nothing.
+    #[serde(deserialize_with = "null_as_default", skip_serializing)]
+    pub volumes: BTreeMap<String, IgnoredAny>,
+    #[serde(deserialize_with = "null_as_default", skip_serializing)]
+    pub stop_signal: String,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::boot_set::StoredBootSet;
 use crate::error::excerpt;
 use crate::objects::{CONCURRENCY, from_json, to_json};
-use crate::{Error, ImageRecord, Pool, StoredLayer};
+use crate::{Error, ImageRecord, Pool, StoredBlob, StoredLayer};
 
 /// Linux gives a disk at most 255 partitions, and one is the correction's.
 pub(crate) const MAX_LOWERS: usize = 254;
@@ -26,6 +26,9 @@ pub(crate) const MAX_LOWERS: usize = 254;
 pub struct Stack {
     url: String,
     pub(crate) partitions: Vec<Partition>,
+    /// The disk of the kernel's modules.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    modules: Option<StoredBlob>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,6 +73,11 @@ impl Stack {
         self.partitions.iter().map(|partition| &partition.layer)
     }
 
+    /// Where the disk of the kernel's modules is read from.
+    pub fn modules_key(&self) -> Option<String> {
+        self.modules.as_ref().map(|disk| disk.generation.seal().to_string())
+    }
+
     /// Where each of [`Self::layers`] is read from.
     pub fn blobs(&self) -> impl Iterator<Item = LayerBlob> {
         self.partitions.iter().map(|Partition { layer, boot_set }| LayerBlob {
@@ -92,7 +100,8 @@ impl Pool {
             Partition { boot_set: boot_set.ok().flatten(), layer }
         };
         let partitions = stream::iter(layers).map(partition).buffered(CONCURRENCY).collect().await;
-        Stack { url: self.location.to_string(), partitions }
+        let modules = image.boot_blobs.get(oci::annotation::MODULES).cloned();
+        Stack { url: self.location.to_string(), partitions, modules }
     }
 
     pub async fn read_index(&self, layer: &StoredLayer) -> Result<Vec<u8>, Error> {

@@ -60,7 +60,7 @@ impl Auth {
             (_, Some((time, error))) if *time > asked => return Err(error.clone()),
             _ => {}
         }
-        let mut scopes: Vec<&str> = scope.split(' ').collect();
+        let mut scopes: Vec<&str> = scope.split_whitespace().collect();
         scopes.extend(slot.demanded.iter().flat_map(|more| more.split(' ')).filter(|more| !scope.contains(more)));
         let outcome = obtain(endpoint, base, &challenge, &scopes).await.map(Arc::new);
         slot.grant = outcome.clone().ok();

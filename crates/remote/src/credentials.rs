@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Output, Stdio};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use tokio::io::AsyncWriteExt;
 
 use crate::address::{DOCKER_HUB, canonical_host};
@@ -37,7 +38,7 @@ pub struct Credentials {
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-struct AuthFile {
+pub struct AuthFile {
     auths: Option<BTreeMap<String, Entry>>,
     cred_helpers: Option<BTreeMap<String, String>>,
     creds_store: Option<String>,
@@ -55,6 +56,9 @@ struct Entry {
 
 /// Reads afresh each time, since helpers hand out passwords that expire.
 pub async fn find(options: &Options, registry: &str, repository: &str) -> Result<Option<Credentials>, Error> {
+    if let Some((user, password)) = options.password.clone() {
+        return Ok(Some(Credentials { secret: Secret::Password { user, password }, source: "this login".into() }));
+    }
     for path in &options.auth_files {
         let file = AuthFile::read(path)?;
         if let Some(helper) = file.helper(registry) {
@@ -74,7 +78,7 @@ pub async fn find(options: &Options, registry: &str, repository: &str) -> Result
 }
 
 impl AuthFile {
-    fn read(path: &Path) -> Result<Self, Error> {
+    pub fn read(path: &Path) -> Result<Self, Error> {
         let bytes = match std::fs::read(path) {
             Ok(bytes) => bytes,
             Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Vec::new(),
@@ -83,15 +87,10 @@ impl AuthFile {
                 Vec::new()
             }
         };
-        match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).trim_ascii() {
-            b"" => Ok(Self::default()),
-            // The parser's own message would quote the value that it stumbled on.
-            json => serde_json::from_slice(json)
-                .map_err(|error| Error::local(path.display(), format!("it is malformed at line {}", error.line()))),
-        }
+        parse(path, &bytes)
     }
 
-    fn helper(&self, registry: &str) -> Option<&str> {
+    pub fn helper(&self, registry: &str) -> Option<&str> {
         let own = self.cred_helpers.iter().flatten().find(|(key, _)| canonical_key(key) == registry);
         own.map(|(_, helper)| helper.as_str()).or(self.creds_store.as_deref()).filter(|helper| !helper.is_empty())
     }
@@ -103,6 +102,15 @@ impl AuthFile {
         let mut fitting: Vec<_> = entries.filter(|(key, _)| full.starts_with(&format!("{key}/"))).collect();
         fitting.sort_by_key(|(key, _)| std::cmp::Reverse(key.len()));
         fitting.iter().find_map(|(_, entry)| entry.secret().transpose()).transpose()
+    }
+}
+
+pub fn parse<T: DeserializeOwned + Default>(path: &Path, bytes: &[u8]) -> Result<T, Error> {
+    match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes).trim_ascii() {
+        b"" => Ok(T::default()),
+        // The parser's own message would quote the value that it stumbled on.
+        json => serde_json::from_slice(json)
+            .map_err(|error| Error::local(path.display(), format!("it is malformed at line {}", error.line()))),
     }
 }
 
@@ -126,13 +134,33 @@ impl Entry {
 }
 
 /// `HOST[/NAMESPACE]`. In a key that is a URL, the path is an API version and no namespace.
-fn canonical_key(key: &str) -> String {
+pub fn canonical_key(key: &str) -> String {
     let (is_url, rest) = key.split_once("://").map_or((false, key), |(_, rest)| (true, rest));
     match rest.trim_end_matches('/').split_once('/') {
         Some((host, namespace)) if !is_url => format!("{}/{namespace}", canonical_host(host)),
         Some((host, _)) => canonical_host(host),
         None => canonical_host(rest.trim_end_matches('/')),
     }
+}
+
+/// The name under which Docker files `registry`.
+pub fn key_for(registry: &str) -> &str {
+    if registry == DOCKER_HUB { HUB_LOGIN } else { registry }
+}
+
+pub async fn run_helper(options: &Options, program: &str, action: &str, input: &str) -> io::Result<Output> {
+    if program.contains('/') {
+        return Err(io::Error::other("its name holds a slash"));
+    }
+    let mut command = tokio::process::Command::new(program);
+    command.arg(action).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true);
+    let mut child = command.envs(options.helper_path.iter().map(|path| ("PATH", path))).spawn()?;
+    if let Some(mut stdin) = child.stdin.take() {
+        // A helper may answer without reading.
+        _ = stdin.write_all(input.as_bytes()).await;
+    }
+    let output = tokio::time::timeout(options.stall_timeout, child.wait_with_output()).await;
+    output.map_err(|_| io::Error::other(format!("it gave no answer in {:?}", options.stall_timeout)))?
 }
 
 async fn ask_helper(options: &Options, program: &str, registry: &str) -> io::Result<Option<Secret>> {
@@ -142,19 +170,7 @@ async fn ask_helper(options: &Options, program: &str, registry: &str) -> io::Res
         username: String,
         secret: String,
     }
-    if program.contains('/') {
-        return Err(io::Error::other("its name holds a slash"));
-    }
-    let mut command = tokio::process::Command::new(program);
-    command.arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true);
-    let mut child = command.envs(options.helper_path.iter().map(|path| ("PATH", path))).spawn()?;
-    if let Some(mut stdin) = child.stdin.take() {
-        // A helper may answer without reading.
-        _ = stdin.write_all(if registry == DOCKER_HUB { HUB_LOGIN } else { registry }.as_bytes()).await;
-    }
-    let output = tokio::time::timeout(options.stall_timeout, child.wait_with_output()).await;
-    let output =
-        output.map_err(|_| io::Error::other(format!("it gave no answer in {:?}", options.stall_timeout)))??;
+    let output = run_helper(options, program, "get", key_for(registry)).await?;
     if !output.status.success() {
         let has_none = String::from_utf8_lossy(&output.stdout).contains("credentials not found");
         return if has_none { Ok(None) } else { Err(io::Error::other(format!("it ended with {}", output.status))) };

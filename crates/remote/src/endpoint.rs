@@ -26,6 +26,8 @@ pub enum Access<'a> {
     PullBlob,
     Push,
     MountFrom(&'a str),
+    /// Nothing but to be let in.
+    Login,
 }
 
 #[derive(Clone, Copy)]
@@ -167,7 +169,7 @@ impl Endpoint {
         let host = self.registry.host.clone();
         let advice = match grant.and_then(|grant| grant.source.as_ref()) {
             Some(source) => format!("check the name, and the credentials from {source}"),
-            None => format!("check the name, or log in with `docker login {host}` or `podman login {host}`"),
+            None => format!("check the name, or log in with `subfloor login {host}` or `docker login {host}`"),
         };
         Error::Denied { host, repository: self.name.clone(), detail, advice }
     }
@@ -179,13 +181,14 @@ impl Endpoint {
     }
 
     fn path(&self, below: &str) -> String {
-        format!("/v2/{}/{below}", self.name)
+        if self.name.is_empty() { format!("/v2/{below}") } else { format!("/v2/{}/{below}", self.name) }
     }
 
     fn scope(&self, access: Access<'_>) -> String {
         let name = &self.name;
         match access {
             Access::Pull | Access::PullBlob => format!("repository:{name}:pull"),
+            Access::Login => String::new(),
             Access::Push => format!("repository:{name}:pull,push"),
             Access::MountFrom(source) => format!("repository:{name}:pull,push repository:{source}:pull"),
         }

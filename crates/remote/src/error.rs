@@ -16,6 +16,8 @@ pub enum Error {
     StaleUrl { host: String, status: StatusCode },
     #[error("{host} denied access to {repository}{}; {advice}", after_colon(detail))]
     Denied { host: String, repository: String, detail: String, advice: String },
+    #[error("{host} does not take this user name and password")]
+    WrongPassword { host: String },
     #[error("{what} is not in {repository}")]
     NotFound { repository: String, what: String },
     #[error("{host} sent {what}")]

@@ -30,7 +30,7 @@ pub use blob_stream::{BlobStream, Ranged};
 pub use client::Client;
 pub use error::Error;
 pub use failover::Failover;
-pub use login::login;
+pub use login::{log_in, log_out, stored_login};
 pub use options::{Options, RegistryOptions};
 pub use payload::Payload;
 pub use proxy::Proxies;

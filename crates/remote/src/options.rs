@@ -13,6 +13,10 @@ use crate::proxy::Proxies;
 pub struct Options {
     /// Docker's and Podman's auth files. The first that has credentials for a registry wins.
     pub auth_files: Vec<PathBuf>,
+    /// Those of them that a new login goes into.
+    pub login_files: Vec<PathBuf>,
+    /// A user name and a password to use in place of any that is stored.
+    pub password: Option<(String, String)>,
     /// Where to look for credential helpers, if not on this process's `PATH`.
     pub helper_path: Option<OsString>,
     /// Directories that hold `HOST/*.crt`, and pairs of `HOST/*.cert` and `HOST/*.key`.
@@ -40,6 +44,8 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             auth_files: Vec::new(),
+            login_files: Vec::new(),
+            password: None,
             helper_path: None,
             cert_dirs: Vec::new(),
             proxies: Proxies::default(),
@@ -76,6 +82,8 @@ impl Options {
         ];
         Self {
             auth_files: auth_files.into_iter().flatten().collect(),
+            // Podman reads Docker's file too, unless its variable names another.
+            login_files: [path("REGISTRY_AUTH_FILE"), under(&docker, "config.json")].into_iter().flatten().collect(),
             cert_dirs: cert_dirs.into_iter().flatten().collect(),
             proxies: Proxies {
                 http: text("HTTP_PROXY"),

@@ -1,4 +1,4 @@
-//! What runs in a guest, by Docker's rules, and where its streams go.
+//! A command for a guest, and where its streams go.
 
 use std::ffi::{OsStr, OsString};
 use std::fmt;
@@ -6,14 +6,11 @@ use std::io::{self, Read, Write};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use anyhow::Result;
-use guest::protocol::{self, Size};
+use guest::protocol::{self, Role, Size};
 use guest::wire::Bytes;
-use image::Kind;
 use oci::RunConfig;
 use vm::agent::{self, Agent, Events, Remote, Streams};
 
-const INIT: &str = "/sbin/init";
 /// A guest is not trusted to stop writing.
 const MAX_CAPTURED: usize = 64 << 20;
 
@@ -24,6 +21,8 @@ const MAX_CAPTURED: usize = 64 << 20;
 #[must_use]
 pub struct Command {
     pub(crate) argv: Vec<OsString>,
+    /// Whether it is the guest's main process.
+    pub(crate) role: Role,
     env: Vec<OsString>,
     user: Option<String>,
     workdir: Option<String>,
@@ -33,6 +32,7 @@ pub struct Command {
     stderr: Option<Box<dyn Write + Send>>,
     timeout: Option<Duration>,
     remote: Remote,
+    pub(crate) on_start: Option<Box<dyn FnOnce() + Send>>,
 }
 
 impl Command {
@@ -102,12 +102,14 @@ impl Command {
             directory: self.workdir.unwrap_or_else(|| image.working_dir.clone()),
             terminal: self.terminal,
             stdin: self.stdin.is_some(),
+            role: self.role,
         };
         let (stdout, stderr) = (Captured::default(), Captured::default());
         let streams = Streams {
             stdin: self.stdin.unwrap_or_else(|| Box::new(io::empty())),
             stdout: self.stdout.unwrap_or_else(|| Box::new(stdout.clone())),
             stderr: self.stderr.unwrap_or_else(|| Box::new(stderr.clone())),
+            on_start: self.on_start.unwrap_or_else(|| Box::new(|| ())),
         };
         let status = agent.exec(exec, streams, self.timeout, events)?;
         Ok(Output { status, stdout: stdout.take(), stderr: stderr.take() })
@@ -170,68 +172,5 @@ impl Write for Captured {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
-    }
-}
-
-/// What a `run` starts.
-#[derive(Debug, PartialEq)]
-pub(crate) struct Workload {
-    /// Whether the image's init is PID 1.
-    pub boots: bool,
-    /// With an init there need be no command.
-    pub argv: Vec<OsString>,
-}
-
-impl Workload {
-    pub fn of(image: &RunConfig, entrypoint: Option<&OsString>, command: &[OsString], boot: bool) -> Result<Self> {
-        let words = |words: &[String]| words.iter().map(OsString::from).collect::<Vec<_>>();
-        // An entrypoint of one's own also drops the image's Cmd, which was written for another.
-        let (mut entrypoint, default) = match entrypoint {
-            Some(program) if program.is_empty() => (Vec::new(), Vec::new()),
-            Some(program) => (vec![program.clone()], Vec::new()),
-            None => (words(&image.entrypoint), words(&image.cmd)),
-        };
-        let mut command = if command.is_empty() { default } else { command.to_vec() };
-        let mut boots = boot;
-        for part in [&mut entrypoint, &mut command] {
-            match part.first() {
-                Some(program) if program == INIT => (boots, *part) = (true, Vec::new()),
-                Some(_) => break,
-                None => {}
-            }
-        }
-        let argv = [entrypoint, command].concat();
-        if !boots && argv.is_empty() {
-            return Err(Kind::InvalidInput.error("the image names no command; give one after --"));
-        }
-        Ok(Self { boots, argv })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn entrypoint_and_cmd_combine_as_in_docker() {
-        let plan = |image: [&str; 2], entrypoint: Option<&str>, command: &str| {
-            let [own_entrypoint, cmd] = image.map(|words| words.split_whitespace().map(String::from).collect());
-            let image = RunConfig { entrypoint: own_entrypoint, cmd, ..RunConfig::default() };
-            let command: Vec<_> = command.split_whitespace().map(OsString::from).collect();
-            let workload = Workload::of(&image, entrypoint.map(OsString::from).as_ref(), &command, false).ok()?;
-            Some(format!(
-                "{}{}",
-                if workload.boots { "boot: " } else { "" },
-                workload.argv.join(" ".as_ref()).display()
-            ))
-        };
-        assert_eq!(plan(["app -v", "serve"], None, "").unwrap(), "app -v serve");
-        assert_eq!(plan(["app -v", "serve"], None, "check").unwrap(), "app -v check");
-        assert_eq!(plan(["app -v", "serve"], Some("sh"), "").unwrap(), "sh");
-        assert_eq!(plan(["app -v", "serve"], Some(""), "ls /").unwrap(), "ls /");
-        assert_eq!(plan(["/sbin/init", "bash"], None, "uptime").unwrap(), "boot: uptime");
-        assert_eq!(plan(["", "/sbin/init"], None, "").unwrap(), "boot: ");
-        assert_eq!(plan(["ls", ""], None, "/sbin/init").unwrap(), "ls /sbin/init");
-        assert_eq!(plan(["", ""], None, ""), None);
     }
 }

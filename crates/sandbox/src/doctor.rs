@@ -5,6 +5,7 @@ use std::fs::File;
 use anyhow::{Result, bail, ensure};
 use image::Images;
 use image::units::Size;
+use oci::Digest;
 use serde::Serialize;
 use vm::vmm::{self, Accel, Launcher, Vmm};
 
@@ -44,9 +45,10 @@ pub fn doctor(images: &Images) -> Result<Vec<Check>> {
     let without_it = if vmms.iter().any(|(_, found)| found.is_ok()) { Health::Warning } else { Health::Problem };
     checks.extend(vmms.map(|(kind, found)| check(kind, without_it, found)));
 
-    let (kernel, acceleration) = match image::fallback_kernel(images) {
-        Ok(kernel) => {
-            (Ok("there is one for images that have none".to_owned()), check_acceleration(images, kernel.bytes()))
+    let lease = images.store.lease();
+    let (kernel, acceleration) = match image::default_kernel(images, &lease) {
+        Ok(blobs) => {
+            (Ok("there is one for images that have none".to_owned()), check_acceleration(images, &blobs.kernel))
         }
         Err(error) => (Err(error), Err(anyhow::anyhow!("not tried, since that takes a kernel"))),
     };
@@ -83,10 +85,9 @@ fn check_store(images: &Images) -> Result<String> {
 }
 
 /// Boots the kernel anew, whatever an earlier try found.
-fn check_acceleration(images: &Images, kernel: &[u8]) -> Result<String> {
+fn check_acceleration(images: &Images, kernel: &Digest) -> Result<String> {
     ensure!(vmm::program(Vmm::Qemu).is_ok(), "not tried, since that takes QEMU");
-    let lease = images.store.lease();
-    let kernel = images.store.blob_path(&images.store.put_bytes(&lease, kernel)?);
+    let kernel = images.store.blob_path(kernel);
     Launcher::forget_probes(&images.store)?;
     match Launcher::new(&images.store, Vmm::Qemu, &kernel)?.accel {
         Accel::Hardware => Ok("guests run on the host's CPU".to_owned()),

@@ -12,7 +12,7 @@ use serde_json::Value;
 use crate::error::Error;
 
 /// Of the fields under `subfloor`, which Shed does not know.
-pub const OWN_VERSION: u64 = 1;
+pub const OWN_VERSION: u64 = 2;
 
 pub(crate) fn write_json(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
     files::replace(path, |mut file| file.write_all((serde_json::to_string_pretty(value)? + "\n").as_bytes()))

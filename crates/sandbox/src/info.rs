@@ -10,6 +10,7 @@ use store::Store;
 
 use crate::error::Error;
 use crate::instance::Instance;
+use crate::options::Restart;
 use crate::size::Usage;
 use crate::snapshot::Snapshot;
 
@@ -40,6 +41,21 @@ pub struct InstanceInfo {
     /// The host's ports that lead to it.
     #[serde(serialize_with = "as_texts")]
     pub ports: Vec<vm::PortForward>,
+    /// Its hostname.
+    pub hostname: String,
+    /// The command of its service, if it has one.
+    pub command: Option<Vec<String>>,
+    /// When that is run again.
+    #[serde(serialize_with = "as_text")]
+    pub restart: Restart,
+    /// How often that has happened since the instance last started.
+    pub restarts: u32,
+    /// The status of the last run of its service that has ended since then.
+    pub exit_status: Option<u8>,
+    /// Holds the end of what its service has written. What came before is in a file with `.1` added to this name.
+    pub output_path: Option<PathBuf>,
+    /// Likewise for its console.
+    pub console_path: PathBuf,
     /// The ext4 file that holds what it has written.
     pub upper_path: PathBuf,
     /// How much it can write.
@@ -91,13 +107,25 @@ fn as_date<S: Serializer>(time: &Option<SystemTime>, serializer: S) -> Result<S:
     time.map(DateTime::<Utc>::from).serialize(serializer)
 }
 
+fn as_text<S: Serializer>(item: &impl ToString, serializer: S) -> Result<S::Ok, S::Error> {
+    item.to_string().serialize(serializer)
+}
+
 fn as_texts<S: Serializer>(items: &[impl ToString], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_seq(items.iter().map(ToString::to_string))
 }
 
 pub fn describe_instance(instance: &Instance) -> InstanceInfo {
     let (metadata, machine) = (&instance.metadata, instance.metadata.machine());
+    let (choices, outcome) = (metadata.choices(), metadata.outcome());
     InstanceInfo {
+        hostname: choices.hostname.unwrap_or_else(|| instance.name().to_owned()),
+        restart: choices.service.as_ref().map_or(Restart::No, |service| service.restart),
+        command: choices.service.map(|service| service.argv),
+        restarts: outcome.restarts,
+        exit_status: outcome.exit_status,
+        output_path: instance.output_path(),
+        console_path: instance.log_path(),
         name: instance.name().to_owned(),
         status: if instance.is_running() { Status::Running } else { Status::Stopped },
         pid: instance.pid(),

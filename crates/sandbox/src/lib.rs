@@ -26,16 +26,16 @@ pub mod snapshot;
 mod supervisor;
 mod upper;
 pub mod usage;
+mod workload;
 
 pub use command::{Command, CommandHandle, Output};
-pub use credentials::parse_registry;
 pub use failure::kind_of;
 pub use host::Host;
 pub use info::{InstanceInfo, SnapshotInfo, Status, describe_instance, describe_snapshot, instances, snapshots};
 pub use instance::Instance;
 pub use lifecycle::{Started, Stopped};
 pub use name::check_name;
-pub use options::{CreateOptions, Credentials, RunOptions, Source, VmOptions};
+pub use options::{Changes, CreateOptions, Credentials, Restart, RunOptions, Service, Source, VmOptions};
 pub use run::{Profile, profile, run};
 pub use size::Usage;
 pub use supervisor::supervise;

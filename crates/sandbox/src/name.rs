@@ -6,9 +6,7 @@ use crate::error::Error;
 
 /// A name is also a directory, a hostname and a word on the kernel's command line.
 pub fn check_name(name: &str) -> Result<(), Error> {
-    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    let is_name = is_plain && name.len() < 64 && name.starts_with(|first: char| first.is_ascii_alphanumeric());
-    if is_name { Ok(()) } else { Err(Error::BadName(name.to_owned())) }
+    if vm::is_hostname(name) && name.len() < 64 { Ok(()) } else { Err(Error::BadName(name.to_owned())) }
 }
 
 /// The names of the directories in `parent` that hold `document`.

@@ -1,11 +1,13 @@
 //! What a user may choose about a guest. The library offers these types as they are.
 
 use std::ffi::OsString;
+use std::fmt;
+use std::str::FromStr;
 
 use image::KernelOptions;
 use serde::{Deserialize, Serialize};
 use vm::vmm::Vmm;
-use vm::{Network, PortForward, StaticIp};
+use vm::{HostEntry, Network, PortForward, StaticIp};
 
 /// The machine of a guest, and how its image gets to it. Start from `default()`, and set what should differ.
 #[derive(Clone, Debug, Default)]
@@ -25,6 +27,12 @@ pub struct VmOptions {
     pub ip: Option<StaticIp>,
     /// Ports of the host that lead to the guest.
     pub ports: Vec<PortForward>,
+    /// By default an instance's name, or else a random one.
+    pub hostname: Option<String>,
+    /// More lines for the guest's /etc/hosts.
+    pub hosts: Vec<HostEntry>,
+    /// Which image of an index, as `OS/ARCH[/VARIANT]`. By default this host's.
+    pub platform: Option<String>,
     /// Which of the host's credentials the guest may use.
     pub credentials: Credentials,
     /// Which kernel boots it.
@@ -58,6 +66,8 @@ pub struct RunOptions {
     pub boot: bool,
     /// Replaces the image's Entrypoint, and drops its Cmd. An empty one only drops them.
     pub entrypoint: Option<OsString>,
+    /// Runs even the image's own command under a small init, which collects orphans and passes signals on.
+    pub init: bool,
 }
 
 /// For a guest that lasts.
@@ -68,6 +78,96 @@ pub struct CreateOptions {
     pub vm: VmOptions,
     /// Does not fetch the rest of a lazy disk in the background.
     pub no_fill: bool,
+    /// Variables for its service and for every other command, each `NAME=VALUE`.
+    pub env: Vec<String>,
+    /// The `USER[:GROUP]` of those commands. By default the image's.
+    pub user: Option<String>,
+    /// Their working directory. By default the image's.
+    pub workdir: Option<String>,
+    /// Leaves the image's init unused. A service then runs under a small init of ours.
+    pub init: bool,
+    /// What it runs at each start. Without one it boots the image's init, or idles.
+    pub service: Option<Service>,
+    /// Deletes it, with all that it has written, once it has stopped.
+    pub delete_when_stopped: bool,
+}
+
+/// The command that an instance runs at each start. The instance stops when that ends.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Service {
+    /// By default the image's Cmd.
+    pub command: Vec<OsString>,
+    /// As [`RunOptions::entrypoint`].
+    pub entrypoint: Option<OsString>,
+    /// As [`RunOptions::boot`].
+    pub boot: bool,
+    /// Gives the command a terminal.
+    pub terminal: bool,
+    /// Keeps its standard input open, though nothing comes. A shell then waits, and does not end.
+    pub open_stdin: bool,
+    /// When the command is run again.
+    pub restart: Restart,
+}
+
+/// When a service is run again after it has ended. It parses from `no`, `on-failure[:TIMES]` and `always`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Restart {
+    /// Never.
+    #[default]
+    No,
+    /// If its status is not 0, and at most so many times after each start.
+    OnFailure(Option<u32>),
+    /// Until the instance is stopped.
+    Always,
+}
+
+impl FromStr for Restart {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match (text, text.strip_prefix("on-failure:").map(str::parse)) {
+            ("no", _) => Ok(Self::No),
+            // With no daemon to come back, the two are the same.
+            ("always" | "unless-stopped", _) => Ok(Self::Always),
+            ("on-failure", _) | (_, Some(Ok(0))) => Ok(Self::OnFailure(None)),
+            (_, Some(Ok(times))) => Ok(Self::OnFailure(Some(times))),
+            _ => Err(format!("{text:?} is not a restart policy: expected no, on-failure[:TIMES] or always")),
+        }
+    }
+}
+
+impl fmt::Display for Restart {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::No => f.write_str("no"),
+            Self::OnFailure(None) => f.write_str("on-failure"),
+            Self::OnFailure(Some(times)) => write!(f, "on-failure:{times}"),
+            Self::Always => f.write_str("always"),
+        }
+    }
+}
+
+/// What to change about a stopped instance. What is `None` stays as it is.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Changes {
+    /// How many CPUs it has.
+    pub cpus: Option<u32>,
+    /// How much memory it has.
+    pub memory_bytes: Option<u64>,
+    /// How much it can write. This can only grow.
+    pub upper_bytes: Option<u64>,
+    /// Its network. With a new one it loses its address on a tap.
+    pub network: Option<Network>,
+    /// Its address on a tap.
+    pub ip: Option<StaticIp>,
+    /// All its ports.
+    pub ports: Option<Vec<PortForward>>,
+    /// When its service is run again.
+    pub restart: Option<Restart>,
 }
 
 /// What a new instance starts from.

@@ -5,16 +5,19 @@ use std::path::PathBuf;
 use anyhow::Result;
 use image::units::Size;
 use image::{BootOptions, Bootable, Kind, LazyOptions, RootDisk, Settings};
+use oci::RunConfig;
 use serde::{Deserialize, Serialize};
 use vm::vmm::{self, Accel, Launcher, Vmm};
 use vm::{Identity, Init, Machine};
 
 use crate::host::Host;
+use crate::instance::StoredService;
 use crate::options::{Credentials, VmOptions};
 use crate::upper;
 
 /// A distribution's kernel does not fit in less.
 const MIN_MEMORY: Size = Size(128 << 20);
+const MAX_HOSTNAME: usize = 64;
 
 /// All that is needed to run a guest, as plain data. Each child process gets the whole of it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,6 +31,10 @@ pub struct Plan {
     pub kernel: PathBuf,
     pub initramfs: PathBuf,
     pub root: RootDisk,
+    /// Those of the kernel, unless they are among the image's files.
+    pub modules: Option<RootDisk>,
+    /// The image's VOLUMEs.
+    pub volumes: Vec<String>,
     /// The size of the upper, if it is still to be made.
     pub upper_bytes: u64,
     pub credentials: Credentials,
@@ -43,12 +50,33 @@ pub struct Role {
     pub side_job: SideJob,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Lifetime {
     /// It ends with the process that started it, and its upper goes too.
     Throwaway,
-    /// It is the instance of this name.
-    Instance(String),
+    Instance(Box<Lasting>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lasting {
+    pub name: String,
+    pub main: Option<MainCommand>,
+    pub delete_when_stopped: bool,
+}
+
+/// What the supervisor of a service runs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MainCommand {
+    pub service: StoredService,
+    /// The image's, with the instance's own variables, user and directory.
+    pub config: RunConfig,
+    pub stop_signal: u8,
+}
+
+impl Role {
+    pub fn lasting(&self) -> Option<&Lasting> {
+        if let Lifetime::Instance(lasting) = &self.lifetime { Some(lasting) } else { None }
+    }
 }
 
 /// What the disk server does besides answering reads.
@@ -70,13 +98,22 @@ pub fn check(options: &VmOptions) -> Result<()> {
     if let Some(cpus) = options.cpus.filter(|cpus| !(1..256).contains(cpus)) {
         return invalid(format!("a guest can have 1 to 255 CPUs, not {cpus}"));
     }
+    if let Some(name) = options.hostname.as_ref().filter(|name| !vm::is_hostname(name) || name.len() > MAX_HOSTNAME) {
+        return invalid(format!("{name:?} is not a hostname: use up to {MAX_HOSTNAME} of A-Z a-z 0-9 . _ -"));
+    }
     Ok(vmm::check(vmm_of(options), &machine(options, &Accel::Hardware))?)
 }
 
 /// The part of `options` that decides what the image boots from.
-pub fn boot_options(options: &VmOptions) -> BootOptions {
-    let VmOptions { kernel, lazy, allow_unverified, .. } = options.clone();
-    BootOptions { kernel, lazy: LazyOptions { lazy, allow_unverified }, platform: None }
+pub fn boot_options(options: &VmOptions) -> Result<BootOptions> {
+    let VmOptions { kernel, lazy, allow_unverified, platform, .. } = options.clone();
+    let platform = platform.map(|platform| platform.parse()).transpose()?;
+    Ok(BootOptions { kernel, lazy: LazyOptions { lazy, allow_unverified }, platform })
+}
+
+/// The `usual` one, with what the options change.
+pub fn identity(usual: Identity, options: &VmOptions) -> Identity {
+    Identity { hostname: options.hostname.clone().unwrap_or(usual.hostname), hosts: options.hosts.clone(), ..usual }
 }
 
 pub fn make(host: &Host, image: &Bootable, options: &VmOptions, role: Role) -> Result<Plan> {
@@ -94,6 +131,8 @@ pub fn make(host: &Host, image: &Bootable, options: &VmOptions, role: Role) -> R
         kernel: image.kernel.clone(),
         initramfs: image.initramfs.clone(),
         root: image.root.clone(),
+        modules: image.modules.clone(),
+        volumes: image.config.run.volumes.keys().cloned().collect(),
         upper_bytes: options.upper_bytes.or(configured_size).unwrap_or(upper::DEFAULT_SIZE),
         credentials: options.credentials.clone(),
         role,

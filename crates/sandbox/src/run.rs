@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use image::{Bootable, Kind, Profiled, Reads};
+use vm::Identity;
 use vm::agent::{self, Events};
-use vm::{Identity, Init};
 
-use crate::command::{Command, Output, Workload};
+use crate::command::{Command, Output};
 use crate::host::Host;
 use crate::options::RunOptions;
 use crate::plan::{self, Lifetime, Role, SideJob};
 use crate::supervisor::{Ended, Supervised, Waited, connect};
+use crate::workload::{Workload, init_for, role_for};
 
 /// Returns once a boot has finished, even with failed units. Other inits cannot be asked.
 const AWAIT_BOOT: &str =
@@ -21,9 +22,10 @@ const CAUSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn run(host: &Host, name: &str, options: &RunOptions, command: Command) -> Result<Output> {
     plan::check(&options.vm)?;
-    let image = image::bootable(&host.images, name, &plan::boot_options(&options.vm))?;
+    vm::vmm::check_ports(&options.vm.ports)?;
+    let image = image::bootable(&host.images, name, &plan::boot_options(&options.vm)?)?;
     let run = || {
-        let workload = Workload::of(&image.config.run, options.entrypoint.as_ref(), &command.argv, options.boot)?;
+        let workload = Workload::of(&image.config.run, options, &command.argv)?;
         run_on(host, &image, options, workload, command, SideJob::None)
     };
     Ok(run().with_context(|| format!("cannot run {name}"))?.0)
@@ -47,7 +49,7 @@ pub fn profile(host: &Host, name: &str, tag: Option<&str>, options: &RunOptions,
     if tag.is_none() && !host.images.config.expand(name).starts_with("pool:") {
         return Err(Kind::InvalidInput.error("name the result with --tag"));
     }
-    let image = image::bootable(&host.images, name, &plan::boot_options(&options.vm))?;
+    let image = image::bootable(&host.images, name, &plan::boot_options(&options.vm)?)?;
     let profiled = record(host, &image, options, command).with_context(|| format!("cannot profile {name}"))?;
     let digest = profiled.manifest.digest();
     tag.iter().try_for_each(|tag| host.images.store.set_tag(tag, digest))?;
@@ -56,7 +58,7 @@ pub fn profile(host: &Host, name: &str, tag: Option<&str>, options: &RunOptions,
 
 /// Runs the guest on the form of its disk that would be streamed, and stores what it read as the boot set.
 fn record(host: &Host, image: &Bootable, options: &RunOptions, command: Command) -> Result<Profiled> {
-    let mut workload = Workload::of(&image.config.run, options.entrypoint.as_ref(), &command.argv, options.boot)?;
+    let mut workload = Workload::of(&image.config.run, options, &command.argv)?;
     if workload.boots && command.argv.is_empty() {
         workload.argv = ["/bin/sh", "-c", AWAIT_BOOT].map(Into::into).into();
     }
@@ -74,10 +76,10 @@ fn run_on(
     mut command: Command,
     side_job: SideJob,
 ) -> Result<(Output, Option<Reads>)> {
-    let init = if workload.boots { Init::Image } else { Init::Ours };
-    let role = Role { lifetime: Lifetime::Throwaway, identity: Identity::random(), init, side_job };
+    let identity = plan::identity(Identity::random(), &options.vm);
+    let role = Role { lifetime: Lifetime::Throwaway, identity, init: init_for(workload.boots), side_job };
     let plan = plan::make(host, image, &options.vm, role)?;
-    command.argv = workload.argv;
+    (command.argv, command.role) = (workload.argv, role_for(workload.is_pid_1));
     let events = command.listen();
 
     let mut guest = Supervised::throwaway(&plan, &host.images.progress)?;

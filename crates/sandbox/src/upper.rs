@@ -27,6 +27,12 @@ pub(crate) fn create(path: &Path, size: u64) -> Result<(), FileError> {
     files::replace(path, |file| format(file, size))
 }
 
+/// Makes the disk larger. The guest grows the filesystem on it at its next boot.
+pub(crate) fn grow(path: &Path, size: u64) -> Result<(), FileError> {
+    let file = File::options().write(true).open(path).at("open", path)?;
+    file.set_len(size).and_then(|()| file.sync_all()).at("grow", path)
+}
+
 /// Formats an upper that Shed has only marked.
 pub(crate) fn format_if_fresh(path: &Path) -> Result<(), FileError> {
     let file = File::open(path).at("open", path)?;

@@ -6,6 +6,7 @@ use anyhow::Result;
 use image::Images;
 use oci::Digest;
 use serde::Serialize;
+use store::KernelBlobs;
 
 use crate::info::{readable_instances, readable_snapshots};
 use crate::leftovers;
@@ -63,6 +64,7 @@ pub fn disk_usage(handle: &Images) -> Result<DiskUsage> {
             images.push((digest.clone(), Vec::new(), reach(digest)));
         }
     }
+    let kernel: HashSet<_> = store.installed_kernel()?.iter().flat_map(KernelBlobs::all).collect();
     let mut users: HashMap<&Digest, usize> = HashMap::new();
     images.iter().flat_map(|(_, _, reached)| reached).for_each(|blob| *users.entry(blob).or_default() += 1);
     let sum =
@@ -80,7 +82,8 @@ pub fn disk_usage(handle: &Images) -> Result<DiskUsage> {
     totals.extend([
         ("chunk_cache", Usage::of(handle.chunk_cache()?.root())),
         ("images", sum(&mut users.keys().copied())),
-        ("unnamed_blobs", sum(&mut blobs.keys().filter(|blob| !users.contains_key(blob)))),
+        ("installed_kernel", sum(&mut kernel.iter().filter(|blob| !users.contains_key(blob)))),
+        ("unnamed_blobs", sum(&mut blobs.keys().filter(|blob| !users.contains_key(blob) && !kernel.contains(blob)))),
         ("instances", instances.iter().map(|instance| instance.usage).sum()),
         ("snapshots", snapshots.iter().map(|snapshot| snapshot.usage).sum()),
     ]);

@@ -19,6 +19,8 @@ pub enum Recipe<'a> {
     Initramfs(&'a Image),
     /// Says that an image's files hold no kernel. Its blob is the image's EROFS, so that it lasts as long.
     NoKernel(&'a Image),
+    /// The disk of the modules in a directory of this host, which has this fingerprint.
+    Modules(&'a str),
     /// The chunk index of a disk.
     ChunkIndex(&'a Digest),
     /// The bootable manifest for `source`. `kernels` tells apart the kernel files that it could be given.
@@ -35,6 +37,7 @@ impl Recipe<'_> {
             Self::Kernel(image) => format!("kernel {}", layers(image)),
             Self::Initramfs(image) => format!("initrd {}", layers(image)),
             Self::NoKernel(image) => format!("no kernel {}", layers(image)),
+            Self::Modules(fingerprint) => format!("modules {fingerprint}"),
             Self::ChunkIndex(disk) => format!("index {disk}"),
             Self::Bootable { source, writer, kernels } => format!("bootable {source} erofs {writer} {kernels}"),
             Self::RemoteSize(blob) => format!("size {blob}"),

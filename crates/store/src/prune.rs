@@ -14,7 +14,7 @@ use oci::Digest;
 
 use crate::blobs::ALGORITHMS;
 use crate::reach::Reached;
-use crate::{Error, PinKind, Store, StoredBlob, Tag, Walk, companion};
+use crate::{Error, KernelBlobs, PinKind, Store, StoredBlob, Tag, Walk, companion};
 
 /// Another tool's temporary file has no lock to show that it lives, so it must be this old to count as dead.
 const FOREIGN_TEMPORARY_LIFE: Duration = Duration::from_secs(3600);
@@ -97,6 +97,7 @@ impl Store {
             walk.any(digest, &mut live)?;
         }
         walk.conversions(&mut live)?;
+        live.blobs.extend(self.installed_kernel()?.iter().flat_map(KernelBlobs::all));
         for pin in &pins {
             if pin.kind != PinKind::Creating || self.has_blob(&pin.digest) {
                 walk.image(&pin.digest, &mut live).map_err(blame(pin.to_string()))?;

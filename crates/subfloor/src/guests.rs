@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use sandbox::{
-    Command, CreateOptions, Host, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo, Source, Started, Stopped,
-    lifecycle, snapshot,
+    Changes, Command, CreateOptions, Host, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo, Source, Started,
+    Stopped, lifecycle, snapshot,
 };
 
 use crate::error::Error;
@@ -95,7 +95,7 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// Its name, which is also its hostname.
+    /// Its name.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -110,9 +110,20 @@ impl Instance {
         self.with(|mut it| lifecycle::start(&self.host, &mut it).with_context(|| format!("cannot start {}", self.name)))
     }
 
-    /// Shuts it down, and kills it only after `timeout`.
+    /// Shuts it down, and kills it only after `timeout`. A service first gets the image's StopSignal.
     pub fn stop(&self, timeout: Duration) -> Result<Stopped, Error> {
         self.with(|mut instance| lifecycle::stop(&mut instance, timeout))
+    }
+
+    /// Stops it if it runs, and starts it again.
+    pub fn restart(&self, timeout: Duration) -> Result<Stopped, Error> {
+        let stopped = self.with(|mut instance| lifecycle::stop_for_restart(&mut instance, timeout))?;
+        self.start().map(|_| stopped)
+    }
+
+    /// Changes it for its next start. It must be stopped.
+    pub fn update(&self, changes: &Changes) -> Result<(), Error> {
+        self.with(|mut it| lifecycle::update(&mut it, changes).with_context(|| format!("cannot update {}", self.name)))
     }
 
     /// Runs `command` in it.

@@ -21,17 +21,18 @@ mod guests;
 mod handle;
 pub mod images;
 mod progress;
+mod setup;
 
 pub use error::{Error, ErrorKind};
 pub use handle::{Builder, Subfloor};
-pub use image::KernelOptions;
+pub use image::{KernelOptions, KernelSource};
 pub use progress::Progress;
 pub use sandbox::{
-    Command, CommandHandle, CreateOptions, Credentials, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo,
-    Source, Started, Status, Stopped, VmOptions,
+    Changes, Command, CommandHandle, CreateOptions, Credentials, InstanceInfo, Output, Profile, Restart, RunOptions,
+    Service, SnapshotInfo, Source, Started, Status, Stopped, VmOptions,
 };
 pub use vm::vmm::Vmm;
-pub use vm::{Network, PortForward, StaticIp};
+pub use vm::{HostEntry, Network, PortForward, StaticIp};
 
 pub use self::disk::Disk;
 pub use self::guests::Instance;

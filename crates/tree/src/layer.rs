@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
-use oci::{Digest, Hasher, Image, VerifyingReader};
+use oci::{Algorithm, Digest, Hasher, Image, VerifyingReader};
 
 use crate::entry::Meaning;
 use crate::limits::{MAX_ENTRIES, MAX_METADATA};
@@ -80,7 +80,7 @@ pub fn read_layer(
     let open = || Ok(VerifyingReader::new(image.blobs.open(&layer.digest)?, &layer.digest, Some(layer.size)));
     let blame = |fault| Error::in_layer(image, index, fault);
     let blob = open().map_err(|error: io::Error| blame(error.into()))?;
-    read_entries(blob, &image.config.diff_ids()[index], sink, usage).map_err(|stop| match stop {
+    read_entries(blob, Some(&image.config.diff_ids()[index]), sink, usage).map_err(|stop| match stop {
         Stop::Sink(error) => Error::Sink(error),
         Stop::Layer(fault @ Fault::Limit { .. }) => blame(fault),
         // A damaged blob fails as bad gzip or tar before its digest is checked. Read it again to report the real cause.
@@ -91,9 +91,21 @@ pub fn read_layer(
     })
 }
 
+/// Like [`read_layer`], for a tar that belongs to no image and so has no digest to check.
+pub fn read_archive(
+    archive: impl Read + Send + 'static,
+    sink: &mut dyn ContentSink,
+    usage: &mut Usage,
+) -> io::Result<Vec<Entry>> {
+    read_entries(archive, None, sink, usage).map_err(|stop| match stop {
+        Stop::Sink(error) => error,
+        Stop::Layer(fault) => io::Error::new(io::ErrorKind::InvalidData, fault),
+    })
+}
+
 fn read_entries(
     blob: impl Read + Send + 'static,
-    diff_id: &Digest,
+    diff_id: Option<&Digest>,
     sink: &mut dyn ContentSink,
     usage: &mut Usage,
 ) -> Result<Vec<Entry>, Stop> {
@@ -101,7 +113,8 @@ fn read_entries(
         .and_then(decompress)
         .and_then(|plain| ReadAhead::spawn("layer-inflate", plain))
         .map_err(Fault::Read)?;
-    let mut tar = tar::Reader::new(Hashing { inner: plain, hasher: Hasher::new(diff_id.algorithm()), hashed: 0 });
+    let hasher = Hasher::new(diff_id.map_or(Algorithm::Sha256, Digest::algorithm));
+    let mut tar = tar::Reader::new(Hashing { inner: plain, hasher, hashed: 0 });
     let mut entries = Vec::new();
     while let Some(member) = tar.next_member()? {
         usage.add_entries(1)?;
@@ -122,9 +135,11 @@ fn read_entries(
     }
     let mut rest = tar.into_inner();
     io::copy(&mut rest, &mut io::sink()).map_err(Fault::Read)?;
-    match rest.hasher.finish() {
-        actual if actual == *diff_id => Ok(entries),
-        actual => Err(Fault::DiffId { expected: diff_id.clone(), actual }.into()),
+    match (diff_id, rest.hasher.finish()) {
+        (Some(expected), actual) if actual != *expected => {
+            Err(Fault::DiffId { expected: expected.clone(), actual }.into())
+        }
+        _ => Ok(entries),
     }
 }
 

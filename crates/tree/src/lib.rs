@@ -20,6 +20,6 @@ pub use content::{ContentId, ContentSink, Shape};
 pub use decompress::{Compression, decompress};
 pub use entry::{ACL_ACCESS, ACL_DEFAULT, Change, Entry, Metadata, Name, Timestamp};
 pub use error::{Error, Fault};
-pub use layer::{Usage, flatten, read_layer};
+pub use layer::{Usage, flatten, read_archive, read_layer};
 pub use spool::Spool;
 pub use tree::{Inode, InodeId, Kind, Live, Tree};

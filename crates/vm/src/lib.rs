@@ -21,6 +21,6 @@ pub mod workdir;
 pub use area::Area;
 pub use guest::boot::Init;
 pub use log::Log;
-pub use network::{Network, PortForward, StaticIp};
+pub use network::{HostEntry, Network, PortForward, StaticIp, is_hostname};
 pub use running::{Ending, Error, Vm};
 pub use spec::{Access, Disk, Identity, Machine, Spec, Transport, random_id};

@@ -1,7 +1,7 @@
-//! A log of bounded size, for a guest's console and our own notes about it.
+//! A log of bounded size, for a guest's console and our own notes about it, or for the output of a service.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -58,6 +58,17 @@ impl Log {
             let _ = self.file.set_len(0);
         }
         let _ = (&*self.file).write_all(bytes);
+    }
+}
+
+impl Write for Log {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.append(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

@@ -1,8 +1,9 @@
 //! How a guest is connected.
 
-use std::fmt;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, SocketAddrV4, TcpListener, UdpSocket};
+use std::os::fd::OwnedFd;
 use std::str::FromStr;
+use std::{fmt, io};
 
 use guest::boot::Address;
 use serde::{Deserialize, Serialize};
@@ -28,7 +29,8 @@ impl FromStr for Network {
         let is_plain = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
         match (text, text.strip_prefix("tap:")) {
             ("none", _) => Ok(Self::None),
-            ("user", _) => Ok(Self::User),
+            // The second is Docker's name for its own NAT.
+            ("user" | "bridge", _) => Ok(Self::User),
             (_, Some(name)) if (1..16).contains(&name.len()) && is_plain(name) => Ok(Self::Tap(name.to_owned())),
             _ => Err(format!("{text:?} is not a network: expected none, user, or tap: and an interface's name")),
         }
@@ -142,6 +144,62 @@ impl fmt::Display for PortForward {
     }
 }
 
+impl PortForward {
+    /// Takes the host's port for as long as the result lives, to show that a VMM could.
+    pub(crate) fn try_bind(&self) -> io::Result<OwnedFd> {
+        match self.protocol {
+            Protocol::Tcp => TcpListener::bind(self.host).map(Into::into),
+            Protocol::Udp => UdpSocket::bind(self.host).map(Into::into),
+        }
+    }
+}
+
+/// A line for the guest's /etc/hosts. It parses from `NAME:ADDRESS`, where the address may be `host-gateway`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct HostEntry(pub(crate) guest::boot::HostEntry);
+
+const GATEWAY: &str = "host-gateway";
+
+/// Whether `name` can be a hostname, and so a word in /etc/hosts and on the kernel's command line.
+pub fn is_hostname(name: &str) -> bool {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    is_plain && name.starts_with(|first: char| first.is_ascii_alphanumeric())
+}
+
+impl FromStr for HostEntry {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parse = || {
+            let (name, address) = text.split_once([':', '=']).filter(|(name, _)| is_hostname(name))?;
+            let address = (address != GATEWAY).then(|| address.trim_matches(['[', ']']).parse()).transpose().ok()?;
+            Some(Self(guest::boot::HostEntry { name: name.to_owned(), address }))
+        };
+        parse().ok_or_else(|| format!("{text:?} is not NAME:ADDRESS, such as db:10.0.0.5 or host:{GATEWAY}"))
+    }
+}
+
+impl fmt::Display for HostEntry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.0.name, self.0.address.map_or(GATEWAY.into(), |address| address.to_string()))
+    }
+}
+
+impl TryFrom<String> for HostEntry {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<HostEntry> for String {
+    fn from(entry: HostEntry) -> Self {
+        entry.to_string()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -161,6 +219,18 @@ mod tests {
         assert_eq!("tap:vm-0".parse(), Ok(Network::Tap("vm-0".into())));
         for text in ["", "tap", "tap:", "tap:a,script=x", "tap:a b", "tap:sixteen-letters0"] {
             assert!(text.parse::<Network>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_host_entry_is_one_name_and_one_address() {
+        let parse = |text: &str| text.parse::<HostEntry>().map(String::from);
+        for text in ["db:10.0.0.5", "db:2001:db8::7", "host.internal:host-gateway"] {
+            assert_eq!(parse(text).unwrap(), text);
+        }
+        assert_eq!(parse("db=[::1]").unwrap(), "db:::1");
+        for text in ["db", ":10.0.0.5", "db:", "a b:10.0.0.5", "db:10.0.0.5\n10.0.0.6 other"] {
+            assert!(parse(text).is_err(), "{text}");
         }
     }
 

@@ -268,7 +268,7 @@ impl Vm {
 
 /// The part of the kernel's command line that is the same on every VMM.
 fn command_line(spec: &Spec) -> String {
-    let Identity { hostname, machine_id } = &spec.identity;
+    let Identity { hostname, machine_id, .. } = &spec.identity;
     let mut line = format!(
         "quiet panic=-1 printk.time=1 net.ifnames=0 rdinit={} shed.name={hostname} shed.upper=/dev/vda shed.lower=/dev/vdb",
         boot::INIT_PATH

@@ -6,7 +6,7 @@ use guest::boot::Init;
 use guest::broker::Service;
 use serde::{Deserialize, Serialize};
 
-use crate::network::{Network, PortForward, StaticIp};
+use crate::network::{HostEntry, Network, PortForward, StaticIp};
 
 pub struct Spec {
     pub identity: Identity,
@@ -19,7 +19,18 @@ pub struct Spec {
     pub disks: Vec<Disk>,
     /// How many ext4 partitions the lower has, from the bottom layer up. With none it is one EROFS.
     pub partitions: u8,
+    /// Which of the disks holds the kernel's modules, if one does.
+    pub modules_disk: Option<u8>,
+    /// The image's VOLUMEs.
+    pub volumes: Vec<String>,
     pub machine: Machine,
+}
+
+impl Spec {
+    /// Whether its upper outlives it.
+    pub(crate) fn is_lasting(&self) -> bool {
+        self.disks[0].access == Access::Durable
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,12 +38,14 @@ pub struct Identity {
     pub hostname: String,
     /// Empty to leave the guest's as it is.
     pub machine_id: String,
+    /// More lines for its /etc/hosts.
+    pub hosts: Vec<HostEntry>,
 }
 
 impl Identity {
     pub fn random() -> Self {
         let machine_id = random_id();
-        Self { hostname: machine_id[..12].to_owned(), machine_id }
+        Self { hostname: machine_id[..12].to_owned(), machine_id, hosts: Vec::new() }
     }
 
     /// A locally administered address that stays with the machine, so that a DHCP server gives it the same lease.

@@ -19,7 +19,6 @@ const PROGRAMS: &str = "/run/subfloor/bin";
 /// For our own programs, which speak [`Ask`] and [`Answer`].
 pub const SOCKET: &str = "/run/subfloor/broker.sock";
 const SSH_SOCKET: &str = "/run/subfloor/ssh-agent.sock";
-/// A privileged port, so that no user's program can have taken it.
 const AWS_ADDRESS: &str = "127.0.0.1:911";
 const SSH_FAILURE: u8 = 5;
 const MAX_HTTP_HEAD: u64 = 16 << 10;

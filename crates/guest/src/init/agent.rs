@@ -9,22 +9,23 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit};
-
 use super::console::{self, say, warn};
+use super::container::Container;
+use super::pid1::Pid1;
+use super::process::Process;
 use super::root::Disks;
 use super::setup::{self, Guest, Start};
+use super::signals::Reach;
+use super::spawn::{self, Refusal};
 use super::wait::wait_for;
-use super::{channel, clock, exec, reaper, sys};
+use super::{channel, clock, exec, reaper, surroundings, sys};
 use crate::boot::{Channel, Configuration};
 use crate::broker::endpoints;
 use crate::files;
 use crate::mux::{CurrentMux, Mux, Side, Stream, lock};
-use crate::protocol::{CHUNK, Reply, Request, VERSION};
+use crate::protocol::{CHUNK, Exec, Reply, Request, Role, VERSION};
 use crate::wire::{Bytes, Wire};
 
-/// As many as a program may open in a container.
-const MAX_OPEN_FILES: u64 = 1 << 20;
 /// How long the last reply gets to reach the host before the guest powers off.
 const LAST_REPLY_DELAY: Duration = Duration::from_secs(1);
 
@@ -34,6 +35,7 @@ struct Agent {
     host: CurrentMux,
     /// Empty until the first configuration, and locked while one is applied.
     guest: Mutex<Option<Guest>>,
+    container: Container,
     /// Held while the upper is frozen.
     freezing: Mutex<()>,
 }
@@ -41,11 +43,16 @@ struct Agent {
 pub fn run(channel: Channel, disks: Disks, start: Start) -> ! {
     let _ = rustix::thread::set_name(c"subfloor-agent");
     let _ = fs::write("/proc/self/oom_score_adj", "-1000");
-    let limit = Rlimit { current: Some(MAX_OPEN_FILES), maximum: Some(MAX_OPEN_FILES) };
-    warn("raise the limit on open files", rustix::process::setrlimit(Resource::Nofile, limit));
+    surroundings::raise_limits();
 
-    let host = CurrentMux::default();
-    let agent = Arc::new(Agent { start, disks, host, guest: Mutex::default(), freezing: Mutex::default() });
+    let agent = Arc::new(Agent {
+        start,
+        disks,
+        host: CurrentMux::default(),
+        guest: Mutex::default(),
+        container: Container::default(),
+        freezing: Mutex::default(),
+    });
     // A guest that is restored from its memory finds its channel closed, and a new host behind it.
     loop {
         let Some((reader, writer)) = wait_for(Duration::MAX, || channel::connect(channel).ok()) else { continue };
@@ -86,41 +93,50 @@ impl Agent {
         }
         match Request::receive(stream)? {
             Request::Ping => Reply::Done.send(stream),
-            Request::SetClock(time) => reply(stream, clock::correct(time)),
+            Request::SetClock(time) => reply(stream, clock::catch_up(time)),
             Request::Configure(configuration) => self.configure(stream, configuration),
             Request::PowerOff => self.power_off(stream),
-            Request::Exec(mut command) => {
-                let Configuration { hostname, forwarded, .. } = self.configuration(stream)?;
-                endpoints::lead_to(&forwarded, &mut command.env);
-                exec::run(stream, &command, &hostname)
-            }
-            Request::Download(source) => {
-                self.configuration(stream)?;
+            Request::Exec(command) => self.when_booted(stream, || self.exec(stream, command)),
+            Request::Download(source) => self.when_booted(stream, || {
                 Reply::Done.send(stream)?;
                 let mut writer = BufWriter::with_capacity(CHUNK, stream);
-                files::send(&path(&source), &mut writer).and(writer.flush())
-            }
-            Request::Upload(destination, name) => {
-                self.configuration(stream)?;
+                self.container.join(|| files::send(&path(&source), &mut writer))?.and(writer.flush())
+            }),
+            Request::Upload(destination, name) => self.when_booted(stream, || {
                 Reply::Done.send(stream)?;
                 let name = name.as_ref().map(|name| OsStr::from_bytes(&name.0));
                 let mut receiver = files::Receiver { stream, room: u64::MAX, mode_mask: 0o1777 };
-                reply(stream, receiver.receive(&path(&destination), name))
-            }
-            Request::Freeze => {
-                self.configuration(stream)?;
-                reply(stream, self.freeze(stream))
-            }
+                reply(stream, self.container.join(|| receiver.receive(&path(&destination), name)).flatten())
+            }),
+            Request::Freeze => self.when_booted(stream, || reply(stream, self.freeze(stream))),
         }
     }
 
     /// Waits for a configuration that is being applied. If there has been none, refuses the request on `stream`.
-    fn configuration(&self, stream: &Stream) -> io::Result<Configuration> {
-        let configuration = lock(&self.guest).as_ref().map(|guest| guest.configuration.clone());
-        configuration.ok_or_else(|| {
-            let _ = Reply::Failed(125, "the guest has not been configured".into()).send(stream);
-            io::ErrorKind::NotConnected.into()
-        })
+    fn when_booted(&self, stream: &Stream, serve: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let is_booted = lock(&self.guest).is_some();
+        if is_booted { serve() } else { reply(stream, Err(io::Error::other("the guest has not been configured"))) }
+    }
+
+    fn exec(&self, stream: &Stream, mut command: Exec) -> io::Result<()> {
+        let locked = lock(&self.guest);
+        let guest = locked.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        endpoints::lead_to(&guest.configuration.forwarded, &mut command.env);
+        if guest.pid1 != Pid1::Ours {
+            command.role = Role::Other;
+        }
+        let reach = match command.role {
+            // A service has no terminal to stand in for, and its workers expect to hear from their master.
+            Role::Main if guest.configuration.lasting => Reach::Process,
+            Role::MainUnderInit => Reach::Process,
+            Role::Main | Role::Other => Reach::AsTerminal,
+        };
+        let hostname = guest.configuration.hostname.clone();
+        drop(locked);
+        match spawn::spawn(&command, &hostname, &self.container) {
+            Ok((pid, ends)) => exec::serve(stream, Process::new(pid, command.role, reach), ends),
+            Err(Refusal(reply)) => reply.send(stream),
+        }
     }
 
     fn configure(&self, stream: &Stream, configuration: Configuration) -> io::Result<()> {

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use rustix::time::{ClockId, Timespec};
 
-/// The host's time is old by the time that it arrives. Stepping back by that much would only upset programs.
-const TOLERANCE: Duration = Duration::from_secs(2);
+/// A smaller lag is not worth a jump.
+const TOLERANCE: Duration = Duration::from_secs(1);
 
 pub fn set(time: SystemTime) -> io::Result<()> {
     let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH).map_err(io::Error::other)?;
@@ -14,8 +14,8 @@ pub fn set(time: SystemTime) -> io::Result<()> {
     Ok(rustix::time::clock_settime(ClockId::Realtime, time)?)
 }
 
-/// Sets the clock if it is far from `time`.
-pub fn correct(time: SystemTime) -> io::Result<()> {
-    let difference = time.elapsed().unwrap_or_else(|behind| behind.duration());
-    if difference > TOLERANCE { set(time) } else { Ok(()) }
+/// Never goes back, since `time` may be old: the guest may have been paused while it was on its way.
+pub fn catch_up(time: SystemTime) -> io::Result<()> {
+    let lag = time.duration_since(SystemTime::now()).unwrap_or_default();
+    if lag > TOLERANCE { set(time) } else { Ok(()) }
 }

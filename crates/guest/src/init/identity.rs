@@ -12,8 +12,6 @@ use crate::protocol::DEFAULT_PATH;
 
 /// Holds the machine ID that the identity was made for. A clone arrives with its source's.
 const MARK: &str = "/etc/subfloor-identity";
-/// Debian's address for a machine's own name.
-const OWN_ADDRESS: &str = "127.0.1.1";
 
 pub fn apply(configuration: &Configuration, pid1: &Pid1) {
     warn("set the hostname", rustix::system::sethostname(configuration.hostname.as_bytes()));
@@ -33,9 +31,8 @@ fn renew(configuration: &Configuration, with_keys: bool) -> io::Result<()> {
     if Path::new("/var/lib/dbus/machine-id").is_file() {
         replace("/var/lib/dbus/machine-id", &format!("{machine_id}\n"))?;
     }
-    replace("/etc/hosts", &hosts(&fs::read_to_string("/etc/hosts").unwrap_or_default(), hostname))?;
-    if configuration.addressing != Addressing::NoNetwork {
-        // What the image has there is its builder's.
+    if configuration.addressing != Addressing::NoNetwork || fs::symlink_metadata(etc::RESOLV_CONF).is_err() {
+        // What the image has there is its builder's. Programs expect the file even with no network.
         replace(etc::RESOLV_CONF, etc::RESOLV_CONF_HEADER)?;
     }
     if with_keys {
@@ -46,14 +43,6 @@ fn renew(configuration: &Configuration, with_keys: bool) -> io::Result<()> {
         rustix::fs::sync();
     }
     replace(MARK, machine_id)
-}
-
-fn hosts(old: &str, hostname: &str) -> String {
-    let mut lines: Vec<_> = old.lines().filter(|line| line.split_whitespace().next() != Some(OWN_ADDRESS)).collect();
-    if !old.split_whitespace().any(|word| word == "localhost") {
-        lines.extend(["127.0.0.1\tlocalhost", "::1\tlocalhost ip6-localhost ip6-loopback"]);
-    }
-    format!("{}\n{OWN_ADDRESS}\t{hostname}\n", lines.join("\n"))
 }
 
 fn renew_host_keys() -> io::Result<()> {
@@ -86,15 +75,5 @@ fn keygen(arguments: &[&str]) -> io::Result<()> {
         Ok(status) if !status.success() => Err(io::Error::other(format!("ssh-keygen: {status}"))),
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
         _ => Ok(()),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn hosts_keeps_other_lines_and_forgets_the_old_name() {
-        let renamed = super::hosts("127.0.0.1 localhost\n127.0.1.1\tsource\n10.0.0.9 db\n", "clone");
-        assert_eq!(renamed, "127.0.0.1 localhost\n10.0.0.9 db\n127.0.1.1\tclone\n");
-        assert!(super::hosts("", "a").starts_with("127.0.0.1\tlocalhost\n"));
     }
 }

@@ -5,19 +5,30 @@ mod agent;
 mod channel;
 mod clock;
 mod console;
+mod container;
 mod dhcp;
 mod etc;
 mod exec;
+mod hosts;
 mod identity;
+mod inittab;
+mod memory;
+mod modprobe;
 mod modules;
 mod mounts;
 mod network;
 mod pid1;
+mod process;
 mod reaper;
 mod root;
 mod setup;
+mod signals;
+mod small_init;
+mod spawn;
+mod surroundings;
 mod sys;
 mod user;
+mod volumes;
 mod wait;
 
 use std::convert::Infallible;
@@ -26,7 +37,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -36,14 +47,23 @@ use crate::boot::{self, Channel, Code, Failure, Init};
 use crate::wire::Wire;
 use console::warn;
 use pid1::Pid1;
-use root::Disks;
+use root::{Disks, Needs};
 use setup::Start;
 use sys::Forked;
 
+/// One program has several jobs, and its name says which.
 pub fn main() {
-    if std::process::id() != 1 {
-        std::process::exit(crate::broker::tool::main());
+    let name = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let is_pid1 = std::process::id() == 1;
+    match name.file_name().unwrap_or_default().as_encoded_bytes() {
+        b"init" if is_pid1 => boot(),
+        name if is_pid1 && name == small_init::NAME.to_bytes() => std::process::exit(small_init::run().into()),
+        name if name == modprobe::NAME.as_bytes() => std::process::exit(modprobe::main()),
+        _ => std::process::exit(crate::broker::tool::main()),
     }
+}
+
+fn boot() -> ! {
     let Err(failure) = match File::open(boot::CHANNEL_PATH).and_then(Channel::receive) {
         Ok(channel) if Path::new(boot::MODULES_DIR).exists() => boot_with_agent(channel),
         Ok(channel) => defer_to_foreign_init(channel),
@@ -84,8 +104,9 @@ fn boot_with_agent(channel: Channel) -> Result<Infallible, Failure> {
 /// Another manager is booting our stored initramfs, so there is no host for an agent to talk to.
 fn boot_without_host() -> Result<Infallible, Failure> {
     load_drivers(None)?;
-    let pid1 = setup::enter_root(&Disks::from_command_line(), Init::Image, true)?;
-    Err(pid1.exec())
+    let disks = Disks::from_command_line();
+    disks.enter(Needs { lasting: true, volumes: false })?;
+    Err(setup::prepare_for_init(&disks, Init::Image)?.exec())
 }
 
 /// Leaves the mounting to the initramfs's own `/init`, as PID 1. The agent waits, and follows it into the new root.
@@ -97,6 +118,7 @@ fn defer_to_foreign_init(channel: Channel) -> Result<Infallible, Failure> {
         wait::wait_for(Duration::MAX, || device("1/root").filter(|root| Some(*root) != initramfs));
         warn("enter the root", root::change_root("1/root"));
         mounts::mount_api();
+        surroundings::link_devices();
         agent::run(channel, Disks::from_command_line(), Start::Foreign);
     }
     let error = Command::new("/init").current_dir("/").exec();

@@ -7,6 +7,7 @@ use crate::boot::{Channel, MODULE_LIST, MODULE_LIST_HEADER, MODULES_DIR};
 
 const VIRTIO_DEVICES: &str = "/sys/bus/virtio/devices";
 const VIRTIO_NET_ID: &str = "0x0001";
+const VIRTIO_BALLOON_ID: &str = "0x0005";
 
 /// Without a `channel` another manager is booting us, whose own agent in the image may want vsock.
 pub fn load_drivers(channel: Option<Channel>) -> io::Result<()> {
@@ -17,13 +18,20 @@ pub fn load_drivers(channel: Option<Channel>) -> io::Result<()> {
     }
     modules.load("virtio_blk");
     modules.load(if channel == Some(Channel::Serial) { "virtio_console" } else { "vmw_vsock_virtio_transport" });
-    if virtio_device_ids().iter().any(|id| id.trim_end() == VIRTIO_NET_ID) {
+    if has_virtio_device(VIRTIO_NET_ID) {
         modules.load("virtio_net");
+    }
+    if has_virtio_device(VIRTIO_BALLOON_ID) {
+        modules.load("virtio_balloon");
     }
     for driver in ["crc32c_generic", "ext4", "overlay", "erofs"] {
         modules.load(driver);
     }
     Ok(())
+}
+
+fn has_virtio_device(id: &str) -> bool {
+    virtio_device_ids().iter().any(|found| found.trim_end() == id)
 }
 
 fn virtio_device_ids() -> Vec<String> {

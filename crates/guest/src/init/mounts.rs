@@ -1,7 +1,7 @@
 //! The filesystems beside the root: the kernel's own, and those that the host asks for.
 
 use std::ffi::CString;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
@@ -26,7 +26,8 @@ const EARLY: [Virtual; 3] = [
     ("/sys", "sysfs", NOSUID_NODEV_NOEXEC, ""),
     ("/dev", "devtmpfs", MountFlags::NOSUID, "mode=755"),
 ];
-const UNDER_DEV: [Virtual; 2] = [
+const UNDER_DEV: [Virtual; 3] = [
+    ("/dev/mqueue", "mqueue", NOSUID_NODEV_NOEXEC, ""),
     ("/dev/pts", "devpts", MountFlags::NOSUID.union(MountFlags::NOEXEC), "gid=5,mode=620,ptmxmode=666"),
     ("/dev/shm", "tmpfs", NOSUID_NODEV, "mode=1777"),
 ];
@@ -59,9 +60,6 @@ pub fn mount_early() {
 pub fn mount_api() {
     mount_missing(&EARLY);
     mount_missing(&UNDER_DEV);
-    for (link, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
-        let _ = symlink(format!("/proc/self/fd{target}"), format!("/dev/{link}"));
-    }
 }
 
 /// An init expects an empty /run, where a container expects the image's.
@@ -86,7 +84,7 @@ pub fn wait_for_device(device: &str) -> io::Result<()> {
 }
 
 /// Linux counts vda to vdz, and then vdaa.
-fn disk_path(index: u8) -> String {
+pub fn disk_path(index: u8) -> String {
     let letters = (index / 26).checked_sub(1).into_iter().chain([index % 26]);
     format!("/dev/vd{}", letters.map(|letter| char::from(b'a' + letter)).collect::<String>())
 }

@@ -9,7 +9,7 @@ use std::{io, thread};
 use super::console::warn;
 use super::sys::Interface;
 use super::wait::wait_for;
-use super::{dhcp, etc};
+use super::{dhcp, etc, hosts};
 use crate::boot::{Address, Addressing, Configuration};
 
 const INTERFACE: &str = "eth0";
@@ -35,11 +35,15 @@ impl Network {
             // The kernel then forgets its routes and neighbours.
             Some(_) => drop(warn("take the network down", Interface::open(INTERFACE).and_then(|old| old.take_down()))),
         }
-        let fixed = match addressing {
-            Addressing::NoNetwork => return,
-            Addressing::Dhcp => None,
-            Addressing::Fixed(address) => Some(address),
+        let fixed = match &addressing {
+            Addressing::Fixed(address) => Some(address.clone()),
+            Addressing::NoNetwork | Addressing::Dhcp => None,
         };
+        warn("write /etc/hosts", hosts::update(configuration, fixed.as_ref()));
+        if addressing == Addressing::NoNetwork {
+            return;
+        }
+        let configuration = configuration.clone();
         let (done, configured) = mpsc::channel();
         let (stop_dhcp, stop) = mpsc::channel();
         self.stop_dhcp = Some(stop_dhcp);
@@ -49,6 +53,7 @@ impl Network {
             warn("bring up the network", bring_up(mac));
             let apply = |address: &Address| {
                 warn("configure the network", set_address(address));
+                warn("write /etc/hosts", hosts::update(&configuration, Some(address)));
                 let _ = done.send(());
             };
             match fixed {

@@ -9,8 +9,8 @@ use std::{fs, io};
 use rustix::process::{Pid, Signal};
 use serde::{Deserialize, Serialize};
 
-use super::sys;
 use super::wait::wait_for;
+use super::{inittab, sys};
 use crate::boot::{Code, Failure};
 use crate::protocol::DEFAULT_PATH;
 
@@ -28,8 +28,17 @@ pub enum Pid1 {
 
 impl Pid1 {
     pub fn of_image() -> Option<Self> {
+        Self::find(|_| true)
+    }
+
+    /// The image's init, if it has a system to start.
+    pub fn of_image_if_usable() -> Option<Self> {
+        Self::find(|program| !inittab::is_leftover(program))
+    }
+
+    fn find(accept: impl Fn(&Path) -> bool) -> Option<Self> {
         INIT_PATHS.into_iter().find_map(|path| {
-            let is_systemd = fs::canonicalize(path).ok()?.ends_with("systemd");
+            let is_systemd = fs::canonicalize(path).ok().filter(|program| accept(program))?.ends_with("systemd");
             Some(if is_systemd { Self::Systemd(path.into()) } else { Self::Other(path.into()) })
         })
     }

@@ -1,6 +1,7 @@
 //! PID 1 where the image's init does not run: collects orphans, and shuts down on BusyBox's signals.
 
 use std::os::unix::net::UnixStream;
+use std::thread;
 use std::time::Duration;
 
 use rustix::mount::MountFlags;
@@ -8,6 +9,7 @@ use rustix::process::{Pid, Signal, WaitOptions};
 use rustix::system::RebootCommand;
 
 use super::console::{say, warn};
+use super::memory;
 use super::mounts::mount_at;
 use super::root::Disks;
 use super::sys::BlockedSignals;
@@ -18,19 +20,21 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Closes `to_agent` once it takes signals.
 pub fn run(agent: Pid, disks: &Disks, to_agent: UnixStream) -> ! {
-    let signals = BlockedSignals::of(&[Signal::CHILD, Signal::INT, Signal::TERM, Signal::USR1, Signal::USR2]);
+    let signals = BlockedSignals::all();
     // Runtimes size themselves by it. A kernel without it is no worse for that.
     let _ = mount_at("cgroup2", "/sys/fs/cgroup", "cgroup2", MountFlags::empty(), "");
     drop(to_agent);
+    // After the blocking of signals, which a thread inherits.
+    let _ = thread::Builder::new().spawn(|| warn("watch for thrashing", memory::watch()));
     let command = loop {
         if std::iter::from_fn(|| reap().ok()?).any(|pid| pid == agent) {
             say("the agent has ended");
             break RebootCommand::PowerOff;
         }
-        match signals.wait() {
-            Signal::CHILD => {}
+        match signals.wait().0 {
             Signal::INT | Signal::TERM => break RebootCommand::Restart,
-            _ => break RebootCommand::PowerOff,
+            Signal::USR1 | Signal::USR2 => break RebootCommand::PowerOff,
+            _ => {}
         }
     };
     for signal in [Signal::TERM, Signal::KILL] {

@@ -1,20 +1,30 @@
 //! The lower, the upper, and the overlay that makes them the root.
 
 use std::fs::{self, File};
-use std::io;
-use std::os::unix::fs::{MetadataExt, chown, chroot};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, MetadataExt, chown, chroot};
+use std::path::Path;
 use std::process::Command;
 
-use rustix::mount::{MountFlags, mount_move, mount_remount};
+use rustix::mount::{MountFlags, UnmountFlags, mount_move, mount_remount, unmount};
 
 use super::mounts::{self, mount_at};
+use super::sys;
 use crate::boot::{Code, Failure, UpperState};
 use crate::protocol::DEFAULT_PATH;
 
 const NEW_ROOT: &str = "/newroot";
+const VOLUMES: &str = "/upper/volumes";
 /// Where the running guest sees its upper. At shutdown systemd makes what is under /run/initramfs read-only, which
 /// leaves the filesystem clean; elsewhere it would only unmount it, and the overlay would keep it in use.
 const UPPER_MOUNT: &str = "/run/initramfs/upper";
+
+/// What a boot wants of its upper.
+#[derive(Clone, Copy)]
+pub struct Needs {
+    pub lasting: bool,
+    pub volumes: bool,
+}
 
 #[derive(Clone)]
 pub struct Disks {
@@ -36,8 +46,8 @@ impl Disks {
         }
     }
 
-    /// Mounts the overlay, and makes it the root of this process.
-    pub fn enter(&self, lasting: bool) -> Result<(), Failure> {
+    /// Mounts the overlay, and makes it the root of this process. Returns the upper's directory of volumes, if it has one.
+    pub fn enter(&self, needs: Needs) -> Result<Option<File>, Failure> {
         let lowers = self.mount_lowers()?;
 
         wait_for_device(&self.upper, Code::NoUpper)?;
@@ -49,12 +59,18 @@ impl Disks {
             }
         }
         // Zeroing inode tables would fill a sparse file, and discarding gives deleted files back to the host.
-        let options = if lasting { "noinit_itable,discard" } else { "noinit_itable" };
+        let options = if needs.lasting { "noinit_itable,discard" } else { "noinit_itable" };
         mount_at(&self.upper, "/upper", "ext4", MountFlags::empty(), options)
             .map_err(Failure::of(Code::UpperMount, &self.upper))?;
 
+        // An upper that has been used without this directory has its volumes in the overlay, and keeps them there.
+        if needs.volumes && !Path::new("/upper/data").exists() {
+            let _ = fs::create_dir(VOLUMES);
+        }
+        let volumes = File::open(VOLUMES).ok();
         mount_overlay(&lowers).map_err(Failure::of(Code::OverlayMount, "overlay"))?;
-        switch_root().map_err(Failure::of(Code::SwitchRoot, "entering the new root"))
+        switch_root().map_err(Failure::of(Code::SwitchRoot, "entering the new root"))?;
+        Ok(volumes)
     }
 
     /// Returns the mount points, the top layer first. They are short, since all must fit in one page of options.
@@ -95,12 +111,35 @@ impl Disks {
         File::open(UPPER_MOUNT)
     }
 
+    /// Lets the upper's filesystem fill its disk, which the host may have made larger.
+    pub fn grow_upper(&self) -> io::Result<()> {
+        const BLOCK: u64 = 4096;
+        /// Less than this may be too little for a further group of blocks, and stays unused at every boot.
+        const LEAST_GAIN: u64 = (16 << 20) / BLOCK;
+        let mut device = File::open(&self.upper)?;
+        let number_at = |offset: u64| {
+            let mut bytes = [0; 4];
+            device.read_exact_at(&mut bytes, 1024 + offset).map(|()| u64::from(u32::from_le_bytes(bytes)))
+        };
+        let (blocks, block_size) = (number_at(0x4)? | number_at(0x150)? << 32, 1024 << number_at(0x18)?.min(6));
+        let room = device.seek(SeekFrom::End(0))? / BLOCK;
+        if block_size != BLOCK || room < blocks + LEAST_GAIN {
+            return Ok(());
+        }
+        self.with_upper(|upper| sys::resize_ext4(&File::open(upper)?, room))
+    }
+
+    /// Mounts the upper once more for `work`, on devtmpfs, since the root may be full.
+    fn with_upper(&self, work: impl FnOnce(&str) -> io::Result<()>) -> io::Result<()> {
+        const PATH: &str = "/dev/.subfloor/upper";
+        mount_at(&self.upper, PATH, "ext4", MountFlags::empty(), "")?;
+        work(PATH).and(unmount(PATH, UnmountFlags::DETACH).map_err(Into::into))
+    }
+
     /// Writes everything out and marks the upper as clean.
     pub fn close_upper(&self) -> io::Result<()> {
         rustix::fs::sync();
-        // On devtmpfs, since the root may be full.
-        mount_at(&self.upper, "/dev/.upper", "ext4", MountFlags::empty(), "")?;
-        Ok(mount_remount("/dev/.upper", MountFlags::RDONLY, "")?)
+        self.with_upper(|upper| Ok(mount_remount(upper, MountFlags::RDONLY, "")?))
     }
 }
 
@@ -116,7 +155,8 @@ fn mount_overlay(lowers: &[String]) -> io::Result<()> {
         fs::set_permissions("/upper/data", image_root.permissions())?;
     }
     fs::create_dir_all("/upper/work")?;
-    let options = format!("lowerdir={},upperdir=/upper/data,workdir=/upper/work", lowers.join(":"));
+    // Without redirects, renaming a directory of the image fails as if it were on another filesystem.
+    let options = format!("lowerdir={},upperdir=/upper/data,workdir=/upper/work,redirect_dir=on", lowers.join(":"));
     mount_at("overlay", NEW_ROOT, "overlay", MountFlags::empty(), &options)
 }
 

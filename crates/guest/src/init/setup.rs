@@ -9,8 +9,8 @@ use rustix::mount::MountFlags;
 use super::console::warn;
 use super::network::Network;
 use super::pid1::Pid1;
-use super::root::Disks;
-use super::{clock, identity, mounts, sys};
+use super::root::{Disks, Needs};
+use super::{clock, identity, modprobe, mounts, surroundings, sys, volumes};
 use crate::boot::{Code, Configuration, Failure, Init};
 use crate::broker::endpoints::{self, Endpoints};
 use crate::mux::CurrentMux;
@@ -66,25 +66,31 @@ impl Guest {
     pub fn boot(start: &Start, disks: &Disks, configuration: Configuration, host: &CurrentMux) -> Result<Self, Error> {
         set_clock_and_seed(&configuration)?;
         let pid1 = match start {
-            Start::Ours { .. } => {
-                let mut disks = disks.clone();
-                disks.layers = configuration.layers;
-                enter_root(&disks, configuration.init, configuration.lasting)?
-            }
+            Start::Ours { .. } => enter_root(disks, &configuration)?,
             Start::Foreign => foreign_init(),
         };
+        surroundings::set_up();
+        warn("offer the kernel's modules", modprobe::set_up(configuration.modules_disk));
+        if configuration.lasting {
+            warn("grow the upper", disks.grow_upper());
+        }
         for mount in &configuration.mounts {
             mounts::mount_for_host(mount).map_err(Error::cannot(format_args!("mount {}", mount.path)))?;
         }
         identity::apply(&configuration, &pid1);
-        let mut network = Network::default();
-        network.apply(&configuration);
+        let mut guest =
+            Self { configuration, pid1, network: Network::default(), offers_credentials: false, _upper: None };
+        guest.network.apply(&guest.configuration);
         if let Start::Ours { to_pid1 } = start {
-            start_init(to_pid1, &pid1)?;
+            // Before any program of the image can take their port.
+            guest.offer_credentials(host);
+            start_init(to_pid1, &guest.pid1)?;
         }
-        pid1.wait_until_listening();
-        let _upper = if pid1 == Pid1::Ours { None } else { warn("open the upper", disks.open_upper()) };
-        let mut guest = Self { configuration, pid1, network, offers_credentials: false, _upper };
+        guest.pid1.wait_until_listening();
+        if guest.pid1 != Pid1::Ours {
+            guest._upper = warn("open the upper", disks.open_upper());
+        }
+        // Behind another initramfs, only now is there a /run that will stay.
         guest.offer_credentials(host);
         Ok(guest)
     }
@@ -114,17 +120,29 @@ fn set_clock_and_seed(configuration: &Configuration) -> Result<(), Error> {
     sys::reseed(&configuration.entropy.0).map_err(Error::cannot("seed its random generator"))
 }
 
-/// Mounts the root with all that its init expects, and returns that init.
-pub fn enter_root(disks: &Disks, init: Init, lasting: bool) -> Result<Pid1, Failure> {
-    disks.enter(lasting)?;
+fn enter_root(disks: &Disks, configuration: &Configuration) -> Result<Pid1, Failure> {
+    let mut disks = disks.clone();
+    disks.layers = configuration.layers;
+    let volumes = disks.enter(Needs { lasting: configuration.lasting, volumes: !configuration.volumes.is_empty() })?;
+    let pid1 = prepare_for_init(&disks, configuration.init)?;
+    if let Some(directory) = volumes {
+        volumes::mount_all(&directory, configuration);
+    }
+    Ok(pid1)
+}
+
+/// Gives the new root all that its init expects, and returns that init.
+pub fn prepare_for_init(disks: &Disks, init: Init) -> Result<Pid1, Failure> {
     mounts::mount_api();
+    surroundings::link_devices();
     let no_init = || Failure { code: Code::SwitchRoot, detail: "the image has no /sbin/init".into() };
     let pid1 = match init {
         Init::Ours => Pid1::Ours,
-        Init::ImageIfAny => Pid1::of_image().unwrap_or(Pid1::Ours),
+        Init::ImageIfAny => Pid1::of_image_if_usable().unwrap_or(Pid1::Ours),
         Init::Image => Pid1::of_image().ok_or_else(no_init)?,
     };
     if pid1 != Pid1::Ours {
+        surroundings::remove_container_mark();
         mounts::mount_run();
         warn("mount the upper under /run", disks.open_upper());
     }

@@ -1,23 +1,26 @@
 //! The system calls for which `rustix` has no safe form, and so all of the guest's `unsafe`.
 #![allow(unsafe_code)]
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{CStr, CString, c_char, c_int};
 use std::fs::File;
 use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::{io, mem};
+use std::{io, mem, ptr};
 
 use rustix::ioctl::{Opcode, Updater, opcode};
+use rustix::mount::MountFlags;
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use rustix::process::{Gid, Pid, Signal, Uid};
+use rustix::thread::UnshareFlags;
 
 use super::user::User;
 use crate::wire::length;
 
 const FIFREEZE: Opcode = opcode::read_write::<c_int>(b'X', 119);
 const FITHAW: Opcode = opcode::read_write::<c_int>(b'X', 120);
+const EXT4_IOC_RESIZE_FS: Opcode = opcode::write::<u64>(b'f', 16);
 const RNDADDENTROPY: Opcode = opcode::write::<[c_int; 2]>(b'R', 3);
 const RNDRESEEDCRNG: Opcode = opcode::none(b'R', 7);
 const MAX_SIGNAL: u8 = 64;
@@ -39,7 +42,7 @@ pub enum Forked {
     Child,
 }
 
-/// Call it only before the first thread starts.
+/// Call it only in a process that has one thread.
 pub fn fork() -> io::Result<Forked> {
     // SAFETY: the process has one thread, so the child inherits no lock that is held.
     let pid = check(unsafe { libc::fork() })?;
@@ -55,27 +58,49 @@ pub fn signal(number: u8) -> Option<Signal> {
 /// Signals that are held back until they are asked for.
 pub struct BlockedSignals(libc::sigset_t);
 
+/// Where a signal came from, as seen from our PID namespace.
+pub enum Sender {
+    Inside,
+    Outside,
+}
+
 impl BlockedSignals {
-    pub fn of(signals: &[Signal]) -> Self {
-        // SAFETY: zeros are the empty set, and each call gets a pointer to it.
+    pub fn all() -> Self {
+        // SAFETY: zeros are a valid set, and each call gets a pointer to it.
         unsafe {
             let mut set = mem::zeroed();
-            for signal in signals {
-                libc::sigaddset(&mut set, signal.as_raw());
-            }
-            libc::sigprocmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+            libc::sigfillset(&mut set);
+            libc::sigprocmask(libc::SIG_BLOCK, &set, ptr::null_mut());
             Self(set)
         }
     }
 
-    pub fn wait(&self) -> Signal {
-        let mut number = libc::SIGCHLD;
-        // SAFETY: both pointers are to live values, and the number is then one of the set.
+    fn unblock(self) {
+        // SAFETY: the pointer is to a live set.
+        unsafe { libc::sigprocmask(libc::SIG_UNBLOCK, &self.0, ptr::null_mut()) };
+    }
+
+    pub fn wait(&self) -> (Signal, Sender) {
+        // SAFETY: zeros are a valid `siginfo_t`, both pointers are to live values, and the number is one of the set.
         unsafe {
-            libc::sigwait(&self.0, &mut number);
-            Signal::from_raw_unchecked(number)
+            let mut info: libc::siginfo_t = mem::zeroed();
+            while libc::sigwaitinfo(&self.0, &mut info) < 0 {}
+            let sender = if info.si_pid() == 0 { Sender::Outside } else { Sender::Inside };
+            (Signal::from_raw_unchecked(info.si_signo), sender)
         }
     }
+}
+
+/// Gives this thread a root and a working directory of its own, so that it can enter a mount namespace.
+pub fn unshare_root() -> io::Result<()> {
+    // SAFETY: the table of descriptors stays shared.
+    Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::FS) }?)
+}
+
+/// Gives this thread a copy of the mounts, and its children a new PID namespace. It can start no more threads.
+pub fn unshare_mounts_and_pids() -> io::Result<()> {
+    // SAFETY: the table of descriptors stays shared.
+    Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS | UnshareFlags::NEWPID) }?)
 }
 
 /// Writes out the filesystem that holds `file`, and makes its writers wait.
@@ -87,6 +112,12 @@ pub fn freeze(file: &File) -> io::Result<()> {
 pub fn thaw(file: &File) -> io::Result<()> {
     // SAFETY: the argument is ignored.
     unsafe { ioctl::<FITHAW, c_int>(file, 0) }
+}
+
+/// Grows the mounted ext4 that holds `file` to this many blocks.
+pub fn resize_ext4(file: &File, blocks: u64) -> io::Result<()> {
+    // SAFETY: this request takes a 64-bit count.
+    unsafe { ioctl::<EXT4_IOC_RESIZE_FS, u64>(file, blocks) }
 }
 
 /// Makes every random number from now on depend on `seed`. Left to itself, the kernel would take up to a minute.
@@ -201,15 +232,18 @@ pub fn connect_to_host(port: u32) -> io::Result<File> {
     Ok(socket.into())
 }
 
-/// Makes `command` start a session as `user`, with its stdin as its terminal if `terminal` is set.
-pub fn start_session(command: &mut Command, user: &User, terminal: bool) {
+/// Only a process that is in a PID namespace can mount its /proc.
+pub fn child_mounts_proc(command: &mut Command) {
+    let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
+    let mount = move || Ok(rustix::mount::mount(c"proc", c"/proc", c"proc", flags, None)?);
+    // SAFETY: the closure only makes a system call.
+    unsafe { command.pre_exec(mount) };
+}
+
+pub fn child_becomes(command: &mut Command, user: &User) {
     let (uid, gid) = (Uid::from_raw_unchecked(user.uid), Gid::from_raw_unchecked(user.gid));
     let groups: Vec<_> = user.groups.iter().copied().map(Gid::from_raw_unchecked).collect();
-    let enter = move || {
-        rustix::process::setsid()?;
-        if terminal {
-            rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?;
-        }
+    let change = move || {
         // The agent is spared when memory runs out; its commands must not be.
         let _ = std::fs::write("/proc/self/oom_score_adj", "0");
         // After a fork there is one thread, so its IDs are the process's.
@@ -218,5 +252,45 @@ pub fn start_session(command: &mut Command, user: &User, terminal: bool) {
         Ok(rustix::thread::set_thread_uid(uid)?)
     };
     // SAFETY: the closure only makes system calls; the path is short enough for `std` to copy it on the stack.
-    unsafe { command.pre_exec(enter) };
+    unsafe { command.pre_exec(change) };
+}
+
+/// Makes the child fork once more. The grandchild goes on to be the command, and `spawn` still reports its failure.
+/// The child runs this program again as `name`, with the command's environment and with all signals blocked.
+pub fn child_forks_under(command: &mut Command, name: &'static CStr) -> io::Result<()> {
+    let mut variables = Vec::new();
+    for (name, value) in command.get_envs() {
+        variables.push(CString::new([name, value.unwrap_or_default()].join("=".as_ref()).into_encoded_bytes())?);
+    }
+    // As numbers, since a closure with pointers in it cannot be sent.
+    let addresses: Vec<usize> =
+        variables.iter().map(|variable| variable.as_ptr().expose_provenance()).chain([0]).collect();
+    let split = move || {
+        let _keep_alive = &variables;
+        let blocked = BlockedSignals::all();
+        if let Forked::Child = fork()? {
+            blocked.unblock();
+            return Ok(());
+        }
+        rustix::process::setsid()?;
+        let argv = [name.as_ptr(), ptr::null()];
+        // SAFETY: both arrays end with a null pointer, and the closure owns their strings.
+        check(unsafe { libc::execve(c"/proc/self/exe".as_ptr(), argv.as_ptr(), addresses.as_ptr().cast()) }).map(drop)
+    };
+    // SAFETY: the closure only makes system calls.
+    unsafe { command.pre_exec(split) };
+    Ok(())
+}
+
+/// With `terminal`, the child's stdin becomes the terminal of that session.
+pub fn child_starts_session(command: &mut Command, terminal: bool) {
+    let start = move || {
+        rustix::process::setsid()?;
+        if terminal {
+            rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?;
+        }
+        Ok(())
+    };
+    // SAFETY: the closure only makes system calls.
+    unsafe { command.pre_exec(start) };
 }

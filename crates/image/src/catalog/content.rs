@@ -49,7 +49,7 @@ pub(crate) fn content_of(images: &Images, manifest: &Manifest) -> Content {
 
 fn content_of_pooled(images: &Images, manifest: &Manifest) -> Content {
     let absent = || manifest.annotated_blobs().filter(|(_, blob)| !images.store.has_blob(blob));
-    match (absent().any(|(key, _)| !is_pooled_layer(key)), absent().next()) {
+    match (absent().any(|(key, _)| !is_pooled_layer(key) && key != annotation::MODULES), absent().next()) {
         (true, _) => Content::Damaged,
         (false, Some(_)) => Content::Lazy,
         (false, None) => Content::BootOnly,

@@ -5,6 +5,7 @@ use oci::{Digest, Manifest};
 use store::PruneOptions;
 
 use crate::Images;
+use crate::manifest::blobs::modules_of;
 use crate::manifest::form::Form;
 use crate::manifest::pooled::pooled_layers;
 use crate::source::local::find_configured;
@@ -52,5 +53,6 @@ pub fn prune_chunk_cache(images: &Images, dry_run: bool) -> Result<u64> {
 /// The blobs whose copies an instance of the image may be filling.
 fn streamed_blobs(images: &Images, manifest: &Manifest) -> Vec<Digest> {
     let blobs = Form::all_of(manifest).map(|(_, blob)| blob).chain(pooled_layers(manifest));
+    let blobs = blobs.chain(modules_of(manifest).map(|modules| modules.disk));
     blobs.filter(|blob| !images.store.has_blob(blob)).collect()
 }

@@ -2,13 +2,14 @@
 
 use anyhow::{Context, Result, ensure};
 use oci::{Annotations, Digest, Manifest, ManifestFields, annotation};
-use store::Recipe;
+use store::{KernelBlobs, Recipe};
 
-use super::erofs_disk::{erofs_of, index_of};
-use super::kernel::{KernelBlobs, KernelOptions, fallback_kernel, kernel_fingerprint, own_kernel, put_kernel};
+use super::erofs_disk::erofs_of;
+use super::index::index_of;
+use super::kernel::{KernelOptions, default_kernel, kernel_fingerprint, own_kernel, put_host_kernel};
 use crate::Images;
 use crate::import::{Want, import, import_blobs, import_with};
-use crate::manifest::blobs::{as_oci, is_bootable};
+use crate::manifest::blobs::{as_oci, is_bootable, modules_of, set_kernel};
 use crate::manifest::form::Form;
 use crate::source::resolved::Resolved;
 use crate::stored::{cached, held_blob, put_manifest_from};
@@ -20,7 +21,7 @@ pub(crate) fn convert_for_boot(images: &Images, resolved: &Resolved, options: &K
     let (store, source) = (&images.store, &resolved.image.manifest);
     let has_default_kernel = *options == KernelOptions::default();
     let boots_as_it_is = || has_default_kernel && has_boot_blobs(images, source);
-    let kernels = kernel_fingerprint(images, options);
+    let kernels = kernel_fingerprint(images, options)?;
     let writer = erofs::WRITER_VERSION;
     let recipe = kernels.as_deref().map(|kernels| Recipe::Bootable { source: source.digest(), writer, kernels });
     if !boots_as_it_is()
@@ -28,6 +29,7 @@ pub(crate) fn convert_for_boot(images: &Images, resolved: &Resolved, options: &K
         && let Some(converted) = cached(images, &resolved.lease, recipe)?
         && let converted = store.manifest(&converted)?
         && has_boot_blobs(images, &converted)
+        && modules_of(&converted).is_none_or(|modules| store.has_blob(&modules.disk))
     {
         return Ok(converted);
     }
@@ -91,15 +93,17 @@ fn add_boot_blobs(
     let own = |key| held_blob(images, source, key).filter(|_| is_same_disk);
 
     let mut blobs = match (named_kernel, own(annotation::KERNEL), own(annotation::INITRD)) {
-        (Some(kernel), ..) => put_kernel(images, lease, &kernel)?,
-        (None, Some(kernel), Some(initrd)) => KernelBlobs { kernel, initrd },
+        (Some(kernel), ..) => put_host_kernel(images, lease, &kernel)?,
+        (None, Some(kernel), Some(initrd)) => {
+            KernelBlobs { kernel, initrd, modules: modules_of(source).filter(|it| images.store.has_blob(&it.disk)) }
+        }
         // Shed leaves the kernel of such an image to the config.
         (None, None, Some(initrd)) if !source.annotations.contains_key(annotation::KERNEL) => {
-            KernelBlobs { kernel: images.store.put_bytes(lease, fallback_kernel(images)?.bytes())?, initrd }
+            KernelBlobs { initrd, ..default_kernel(images, lease)? }
         }
         _ => match own_kernel(images, resolved, &disk)? {
             Some(own) => own,
-            None => put_kernel(images, lease, &fallback_kernel(images)?)?,
+            None => default_kernel(images, lease)?,
         },
     };
     if let Some(initramfs) = named_initramfs {
@@ -110,8 +114,6 @@ fn add_boot_blobs(
     let index = own(Form::EROFS.index).map_or_else(|| index_of(images, lease, &disk), Ok)?;
     let size = images.store.blob_size(&disk).context("the root disk has gone from the store; try again")?;
     let added = [
-        (annotation::KERNEL, blobs.kernel.to_string()),
-        (annotation::INITRD, blobs.initrd.to_string()),
         (annotation::EROFS, disk.to_string()),
         (Form::EROFS.index, index.to_string()),
         (annotation::LOGICAL_SIZE, size.to_string()),
@@ -119,6 +121,7 @@ fn add_boot_blobs(
         (annotation::BUILT_FOR, source.config.digest.to_string()),
     ];
     annotations.extend(added.map(|(key, value)| (key.to_owned(), value)));
+    set_kernel(&mut annotations, &blobs);
     let layers = source.layers.iter().map(as_oci).collect();
     Ok(Manifest::new(ManifestFields { annotations, ..ManifestFields::new(as_oci(&source.config), layers) }))
 }

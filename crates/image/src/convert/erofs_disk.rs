@@ -4,9 +4,10 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use oci::Digest;
-use store::{Lease, Recipe};
+use store::Recipe;
 
 use super::flush::while_flushing;
+use super::index::put_index;
 use super::kernel::{TreeFiles, record_own_kernel};
 use super::watch::with_progress;
 use crate::Images;
@@ -61,22 +62,4 @@ fn write_erofs(images: &Images, resolved: &Resolved) -> Result<Digest> {
         tracing::debug!("the image's kernel is of no use: {error:#}");
     }
     Ok(disk)
-}
-
-/// The digest of the chunk index of a disk in the store.
-pub(super) fn index_of(images: &Images, lease: &Lease, disk: &Digest) -> Result<Digest> {
-    match cached(images, lease, Recipe::ChunkIndex(disk))? {
-        Some(index) => Ok(index),
-        None => {
-            // Reads are checked against the index, so it must not be made from a damaged disk.
-            images.store.verify_blob(disk, &|_| ())?;
-            put_index(images, lease, disk, &disk::Index::of_file(&images.store.open_blob(disk)?)?)
-        }
-    }
-}
-
-fn put_index(images: &Images, lease: &Lease, disk: &Digest, index: &disk::Index) -> Result<Digest> {
-    let index = images.store.put_bytes(lease, &index.to_bytes())?;
-    images.store.set_cached(Recipe::ChunkIndex(disk), &index)?;
-    Ok(index)
 }

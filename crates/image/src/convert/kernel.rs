@@ -3,18 +3,20 @@
 use std::path::PathBuf;
 use std::{fs, io};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use oci::Digest;
-use store::{Lease, Recipe};
+use store::{KernelBlobs, Lease, Recipe};
 use tree::{ContentId, Spool, Tree};
 use vm::kernel::{BootFiles, Kernel, MAX_SIZE, check_size, fingerprint};
 
+use super::module_disk::put_host_modules;
 use super::watch::with_progress;
 use crate::source::resolved::Resolved;
 use crate::stored::cached;
 use crate::{Images, Kind};
 
-/// Which kernel boots an image. By default it is the image's, else `kernel_path` of the config, else the host's.
+/// Which kernel boots an image. By default it is the image's, else `kernel_path` of the config, else the installed one,
+/// else the host's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct KernelOptions {
@@ -43,44 +45,55 @@ impl KernelOptions {
     }
 }
 
-/// A kernel and its initramfs, in the store.
-pub(crate) struct KernelBlobs {
-    pub kernel: Digest,
-    pub initrd: Digest,
-}
-
-/// The kernel for an image that has none: the config's, else the host's.
-pub fn fallback_kernel(images: &Images) -> Result<Kernel> {
+/// The kernel for an image that has none, in the store: the config's, else the installed one, else the host's.
+pub fn default_kernel(images: &Images, lease: &Lease) -> Result<KernelBlobs> {
+    const CURE: &str = "get one with `subfloor system kernel install`";
     if let Some(path) = &images.config.kernel_path {
-        return Kernel::from_file(path, None).context("cannot use kernel_path of the config");
+        let kernel = Kernel::from_file(path, None).context("cannot use kernel_path of the config")?;
+        return put_host_kernel(images, lease, &kernel);
     }
-    let package = format!("linux-image-cloud-{}", oci::Platform::host().architecture);
-    let cure = format!("install {package} (Debian) or linux-image-virtual (Ubuntu), or pass --kernel FILE");
+    if let Some(installed) = images.store.installed_kernel()? {
+        lease.hold(installed.all())?;
+        ensure!(
+            installed.all().all(|blob| images.store.has_blob(&blob)),
+            Kind::NotFound.error(format!("the installed kernel has gone from the store; {CURE}"))
+        );
+        return Ok(installed);
+    }
     match Kernel::host() {
-        Ok(Some(kernel)) => Ok(kernel),
-        Ok(None) => bail!(Kind::NotFound.error(format!("neither the image nor this host has a kernel: {cure}"))),
+        Ok(Some(kernel)) => put_host_kernel(images, lease, &kernel),
+        Ok(None) => Err(Kind::NotFound.error(format!("neither the image nor this host has a kernel; {CURE}"))),
         Err(error) => {
-            bail!(Kind::Unsupported.error(format!(
-                "the image has no kernel, and the host's is of no use ({:#}): {cure}",
-                anyhow::Error::new(error)
-            )))
+            let reason = format!("{:#}", anyhow::Error::new(error));
+            let message = format!("the image has no kernel, and the host's is of no use ({reason}); {CURE}");
+            Err(Kind::Unsupported.error(message))
         }
     }
 }
 
-/// Changes when the options, the config or the host would give another kernel. Nothing if that cannot be told
-/// cheaply.
-pub(super) fn kernel_fingerprint(images: &Images, options: &KernelOptions) -> Option<String> {
+/// Changes when the options, the config, the store or the host would give another kernel. Nothing if that cannot be
+/// told cheaply.
+pub(super) fn kernel_fingerprint(images: &Images, options: &KernelOptions) -> Result<Option<String>> {
     let named = [&options.kernel, &options.initramfs, &images.config.kernel_path];
     let named = named.map(|path| path.as_deref().map(fingerprint::of_file));
-    options.modules.is_none().then(|| format!("{named:?} {}", fingerprint::of_host_kernels()))
+    let installed: String =
+        images.store.installed_kernel()?.iter().flat_map(KernelBlobs::all).map(|it| it.hex()).collect();
+    Ok(options.modules.is_none().then(|| format!("{named:?} {installed} {}", fingerprint::of_host_kernels())))
 }
 
-pub(super) fn put_kernel(images: &Images, lease: &Lease, kernel: &Kernel) -> Result<KernelBlobs> {
+/// Without the disk of its modules.
+pub(crate) fn put_kernel(images: &Images, lease: &Lease, kernel: &Kernel) -> Result<KernelBlobs> {
     Ok(KernelBlobs {
         kernel: images.store.put_bytes(lease, kernel.bytes())?,
         initrd: images.store.put_bytes(lease, &kernel.initramfs())?,
+        modules: None,
     })
+}
+
+/// A kernel whose modules are on this host, and so not among the image's files.
+pub(crate) fn put_host_kernel(images: &Images, lease: &Lease, kernel: &Kernel) -> Result<KernelBlobs> {
+    let modules = kernel.modules_directory().map(|directory| put_host_modules(images, lease, directory));
+    Ok(KernelBlobs { modules: modules.transpose()?.flatten(), ..put_kernel(images, lease, kernel)? })
 }
 
 /// The kernel among the image's files. The layers are read again only if a prune took the records.
@@ -88,7 +101,7 @@ pub(super) fn own_kernel(images: &Images, resolved: &Resolved, disk: &Digest) ->
     let image = &resolved.image;
     let find = |recipe| cached(images, &resolved.lease, recipe);
     if let (Some(kernel), Some(initrd)) = (find(Recipe::Kernel(image))?, find(Recipe::Initramfs(image))?) {
-        return Ok(Some(KernelBlobs { kernel, initrd }));
+        return Ok(Some(KernelBlobs { kernel, initrd, modules: None }));
     }
     if find(Recipe::NoKernel(image))?.is_some() {
         return Ok(None);

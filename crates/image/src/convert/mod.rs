@@ -5,5 +5,7 @@ pub(crate) mod chunked;
 pub(crate) mod erofs_disk;
 pub(crate) mod export;
 mod flush;
+mod index;
 pub(crate) mod kernel;
+pub(crate) mod module_disk;
 pub(crate) mod watch;

@@ -1,6 +1,11 @@
 //! A manifest's blobs, and the annotations that name them.
 
-use oci::{Descriptor, Digest, Manifest, annotation, media_type};
+use oci::{Annotations, Descriptor, Digest, Manifest, annotation, media_type};
+use store::{KernelBlobs, ModuleBlobs};
+
+/// In the order of [`KernelBlobs::all`].
+pub(crate) const KERNEL_KEYS: [&str; 4] =
+    [annotation::KERNEL, annotation::INITRD, annotation::MODULES, annotation::MODULES_INDEX];
 
 /// The same blob under OCI's name for its type, since only OCI manifests have annotations.
 pub(crate) fn as_oci(blob: &Descriptor) -> Descriptor {
@@ -44,4 +49,15 @@ pub(crate) fn with_blobs<const N: usize>(manifest: &Manifest, blobs: [(&str, &Di
 
 pub(crate) fn annotated(manifest: &Manifest, key: &str) -> Option<Digest> {
     manifest.annotated_blobs().find_map(|(found, digest)| (found == key).then_some(digest))
+}
+
+pub(crate) fn modules_of(manifest: &Manifest) -> Option<ModuleBlobs> {
+    let (disk, index) = annotated(manifest, annotation::MODULES).zip(annotated(manifest, annotation::MODULES_INDEX))?;
+    Some(ModuleBlobs { disk, index })
+}
+
+/// Makes `annotations` name this kernel, and nothing of another.
+pub(crate) fn set_kernel(annotations: &mut Annotations, blobs: &KernelBlobs) {
+    annotations.retain(|key, _| !KERNEL_KEYS.contains(&key.as_str()));
+    annotations.extend(KERNEL_KEYS.into_iter().zip(blobs.all()).map(|(key, blob)| (key.to_owned(), blob.to_string())));
 }

@@ -66,3 +66,9 @@ pub(crate) fn blobs_to_boot(manifest: &Manifest) -> impl Iterator<Item = Digest>
     };
     manifest.annotated_blobs().filter(move |(key, _)| !is_needless(key)).map(|(_, digest)| digest)
 }
+
+/// Those without which it does not boot. A guest can do without its kernel's modules, or stream them.
+pub(crate) fn essential_blobs(manifest: &Manifest) -> impl Iterator<Item = Digest> {
+    let modules = [annotation::MODULES, annotation::MODULES_INDEX].map(|key| annotated(manifest, key));
+    blobs_to_boot(manifest).filter(move |blob| !modules.iter().flatten().any(|other| other == blob))
+}

@@ -1,4 +1,4 @@
-//! A root disk as plain data, which another process can open without looking at the image.
+//! A read-only disk of an image as plain data, which another process can open without looking at the image.
 
 use std::path::PathBuf;
 

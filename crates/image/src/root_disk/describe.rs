@@ -3,11 +3,11 @@
 use anyhow::{Context, Result, ensure};
 use oci::{Digest, Document, Manifest, Reference};
 use pool::Stack;
-use store::{Lease, Recipe};
+use store::{Lease, ModuleBlobs, Recipe};
 
 use super::data::{BootSet, ChunkIndex, ChunkedDisk, Extent, Lender, Place, RootDisk};
 use super::open::load_index;
-use crate::manifest::blobs::annotated;
+use crate::manifest::blobs::{annotated, modules_of};
 use crate::manifest::form::Form;
 use crate::stored::{held_blob, read_small_blob, repositories_of, stack_of};
 use crate::{Images, Kind};
@@ -60,6 +60,33 @@ pub(crate) fn describe(images: &Images, manifest: &Manifest, lease: &Lease, purp
     let boot_set = if purpose == Purpose::Profile { None } else { boot_set(images, manifest, form, &repositories) };
     let extent = Extent { offset: 0, origin: in_registry(&repositories, &blob), blob, index, boot_set };
     of_one_extent(images, extent, form).map(RootDisk::Chunked)
+}
+
+/// The disk of the kernel's modules, if the image has one that can be read.
+pub(crate) fn describe_modules(images: &Images, manifest: &Manifest) -> Result<Option<RootDisk>> {
+    let Some(ModuleBlobs { disk, index }) = modules_of(manifest) else { return Ok(None) };
+    if images.store.has_blob(&disk) {
+        return Ok(Some(RootDisk::File(images.store.blob_path(&disk))));
+    }
+    let origin = match stack_of(images, manifest)? {
+        Some(stack) => {
+            let location = stack.location()?.to_string();
+            stack.modules_key().map(|key| Place::Pool { location, key })
+        }
+        None => {
+            let repositories = repositories_of(images, manifest.digest());
+            (!repositories.is_empty()).then(|| in_registry(&repositories, &disk))
+        }
+    };
+    let Some(origin) = origin.filter(|_| images.store.has_blob(&index)) else {
+        tracing::warn!(
+            "the guest cannot load its kernel's modules, since their disk is not here; pull the image again"
+        );
+        return Ok(None);
+    };
+    let index = ChunkIndex::Stored { digest: index, chunks_end: 0 };
+    let extent = Extent { offset: 0, blob: disk, index, origin, boot_set: None };
+    of_one_extent(images, extent, Form::EROFS).map(|disk| Some(RootDisk::Chunked(disk)))
 }
 
 /// The chunked form, whose index is in the store, as a disk to fill from `repositories`.

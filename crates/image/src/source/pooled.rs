@@ -52,8 +52,15 @@ async fn fetch_pooled(
         stream::iter(indexes).buffer_unordered(INDEXES_AT_ONCE).try_collect::<()>().await?;
         anyhow::Ok(stack)
     };
-    let (kernel, initrd, stack) =
-        futures::try_join!(boot_blob(annotation::KERNEL), boot_blob(annotation::INITRD), layers)?;
+    // The disk itself is streamed, as the layers are.
+    let modules = async {
+        let Some(disk) = image.boot_blobs.get(annotation::MODULES) else { return Ok(Vec::new()) };
+        lease.hold([disk.digest().clone()])?;
+        let disk = (annotation::MODULES.to_owned(), disk.digest().to_string());
+        Ok(vec![disk, boot_blob(annotation::MODULES_INDEX).await?])
+    };
+    let (kernel, initrd, modules, stack) =
+        futures::try_join!(boot_blob(annotation::KERNEL), boot_blob(annotation::INITRD), modules, layers)?;
     let stack_digest = images.store.put_bytes(lease, &stack.to_bytes())?;
 
     let mut fields = ManifestFields::clone(&source);
@@ -65,6 +72,7 @@ async fn fetch_pooled(
         (annotation::SOURCE_REF.to_owned(), format!("pool:{location}#{name}")),
         (annotation::BUILT_FOR.to_owned(), source.config.digest.to_string()),
     ]);
+    fields.annotations.extend(modules);
     for (number, layer) in (1..).zip(stack.layers()) {
         fields.annotations.extend([
             (format!("{PREFIX}{number}{LAYER_SUFFIX}"), layer.data_digest().to_string()),

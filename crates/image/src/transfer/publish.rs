@@ -1,21 +1,24 @@
 //! `pool publish`.
 
+use std::fs;
 use std::io::{self, Read};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bucket::Location;
+use files::At;
 use oci::{BlobSource, Digest, Image, VerifyingReader, annotation};
 use pool::{Files, ImageName, Pool, Publication, Workspace};
 use serde::Serialize;
-use store::Store;
+use store::{KernelBlobs, Lease, ModuleBlobs, Store};
 use tree::Spool;
-use vm::kernel::{Kernel, MAX_SIZE};
+use vm::kernel::{Kernel, MAX_MODULE_TREE_SIZE, MAX_SIZE};
 
 use crate::Images;
-use crate::convert::kernel::{KernelOptions, TreeFiles, fallback_kernel};
+use crate::convert::kernel::{KernelOptions, TreeFiles, default_kernel, put_host_kernel, put_kernel};
 use crate::convert::watch::with_progress;
+use crate::manifest::blobs::KERNEL_KEYS;
 use crate::source::downloads::Downloads;
 use crate::source::resolve::resolve;
 use crate::source::resolved::{Resolved, Supplier};
@@ -102,45 +105,59 @@ fn publish_resolved(
         layers.push(PublishedLayer { diff_id: diff_id.clone(), size_bytes: layer.stored_size(), uploaded });
     }
 
-    let [kernel, initramfs] = boot_files(images, named_kernel, &image, publication.files())?;
-    publication.add_boot_blob(annotation::KERNEL, kernel)?;
-    publication.add_boot_blob(annotation::INITRD, named_initramfs.unwrap_or(initramfs))?;
+    let mut blobs = kernel_of(images, &resolved.lease, named_kernel, &image, publication.files())?;
+    if let Some(initramfs) = named_initramfs {
+        blobs.initrd = images.store.put_bytes(&resolved.lease, &initramfs)?;
+    }
+    for (key, blob) in KERNEL_KEYS.into_iter().zip(blobs.all()) {
+        let path = images.store.blob_path(&blob);
+        publication.add_boot_blob(key, fs::read(&path).at("read", &path)?)?;
+    }
     let uploaded_bytes = publication.commit(name)?;
     let digest = image.manifest.digest().clone();
     Ok(Published { image: format!("pool:{location}#{name}"), digest, layers, uploaded_bytes })
 }
 
-/// The kernel and the initramfs that `run` would boot the image with.
-fn boot_files(images: &Images, named: Option<Kernel>, image: &Image, files: &Files) -> Result<[Vec<u8>; 2]> {
+/// The kernel that `run` would boot the image with.
+fn kernel_of(
+    images: &Images,
+    lease: &Lease,
+    named: Option<Kernel>,
+    image: &Image,
+    files: &Files,
+) -> Result<KernelBlobs> {
+    if let Some(named) = named {
+        return put_host_kernel(images, lease, &named);
+    }
+    let keep = |key| keep_boot_blob(images, lease, image, key);
+    if let Some(initrd) = keep(annotation::INITRD)?
+        && let Some(kernel) = keep(annotation::KERNEL)?
+    {
+        let modules = keep(annotation::MODULES)?.zip(keep(annotation::MODULES_INDEX)?);
+        return Ok(KernelBlobs { kernel, initrd, modules: modules.map(|(disk, index)| ModuleBlobs { disk, index }) });
+    }
     let read = |content, size| {
         let mut spool = Spool::new_in(images.store.scratch_dir())?;
         let copy = files.copy(content, size, &mut spool).map_err(io::Error::other)?;
         spool.read(copy)
     };
-    let kernel = match named {
-        Some(named) => named,
-        None => {
-            if let Some(initramfs) = read_boot_blob(image, annotation::INITRD)?
-                && let Some(kernel) = read_boot_blob(image, annotation::KERNEL)?
-            {
-                return Ok([kernel, initramfs]);
-            }
-            let own = Kernel::find(&TreeFiles { tree: files.tree(), read: &read });
-            own.context("cannot use the image's kernel; pass --kernel FILE")?
-                .map_or_else(|| fallback_kernel(images), Ok)?
-        }
-    };
-    Ok([kernel.bytes().to_vec(), kernel.initramfs()])
+    let own = Kernel::find(&TreeFiles { tree: files.tree(), read: &read });
+    match own.context("cannot use the image's kernel; pass --kernel FILE")? {
+        Some(own) => put_kernel(images, lease, &own),
+        None => default_kernel(images, lease),
+    }
 }
 
-/// Nothing if the image names no such blob, or has lost it in a copy.
-fn read_boot_blob(image: &Image, key: &str) -> Result<Option<Vec<u8>>> {
+/// Brings a boot blob into the store. Nothing if the image names no such blob, or has lost it in a copy.
+fn keep_boot_blob(images: &Images, lease: &Lease, image: &Image, key: &str) -> Result<Option<Digest>> {
     let Some(digest) = image.manifest.annotated_blob(key)? else { return Ok(None) };
+    let limit = if key == annotation::MODULES { MAX_MODULE_TREE_SIZE } else { MAX_SIZE };
     let mut bytes = Vec::new();
     let read =
-        |blob: Box<dyn Read + Send>| VerifyingReader::new(blob.take(MAX_SIZE), &digest, None).read_to_end(&mut bytes);
+        |blob: Box<dyn Read + Send>| VerifyingReader::new(blob.take(limit), &digest, None).read_to_end(&mut bytes);
     match image.blobs.open(&digest).and_then(read) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        read => read.map(|_| Some(bytes)).with_context(|| format!("cannot read the boot blob {digest}")),
-    }
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        read => read.with_context(|| format!("cannot read the boot blob {digest}"))?,
+    };
+    Ok(Some(images.store.put_bytes(lease, &bytes)?))
 }

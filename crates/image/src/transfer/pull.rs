@@ -11,7 +11,7 @@ use crate::convert::erofs_disk::{erofs_of, keep_root_disk};
 use crate::convert::kernel::KernelOptions;
 use crate::import::{Want, import_with};
 use crate::manifest::blobs::is_bootable;
-use crate::manifest::form::blobs_to_boot;
+use crate::manifest::form::essential_blobs;
 use crate::source::local::find_local;
 use crate::source::name::{Name, parse_reference};
 use crate::source::open::open_remote;
@@ -104,7 +104,7 @@ fn make_ready(images: &Images, resolved: &Resolved, want: Want, lazy: LazyOption
     }
     if is_bootable(manifest) {
         import_with(images, resolved, want)?;
-        let lacks_boot_blobs = blobs_to_boot(manifest).any(|blob| !images.store.has_blob(&blob));
+        let lacks_boot_blobs = essential_blobs(manifest).any(|blob| !images.store.has_blob(&blob));
         if lacks_boot_blobs && let Err(error) = convert_for_boot(images, resolved, &KernelOptions::default()) {
             tracing::warn!("the image is whole but its boot blobs are missing: {error:#}");
         }

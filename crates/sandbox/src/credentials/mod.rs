@@ -13,8 +13,6 @@ use vm::broker::{Answer, Ask, Service};
 
 use crate::options::Credentials;
 
-pub use self::docker::parse_registry;
-
 fn offers(credentials: &Credentials, service: Service) -> bool {
     match service {
         Service::Ssh => credentials.ssh,
@@ -80,7 +78,7 @@ fn describe(ask: &Ask) -> String {
         Ask::Ssh(message) => ssh::describe(&message.0),
         // A URL may hold a password.
         Ask::DockerGet(server) => {
-            format!("credentials for {}", docker::parse_registry(server).as_deref().unwrap_or("no valid host"))
+            format!("credentials for {}", image::parse_registry(server).as_deref().unwrap_or("no valid host"))
         }
         Ask::DockerList => "list registries".into(),
         Ask::Aws => "credentials".into(),

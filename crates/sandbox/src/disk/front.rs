@@ -24,13 +24,13 @@ pub(crate) struct Listening {
 }
 
 impl Front {
-    /// The best that `vmm` can use here. `directory` is private to its guest.
-    pub fn for_vmm(vmm: Vmm, directory: &Path) -> Self {
+    /// The best that `vmm` can use here. `stem` is a path that is private to its guest.
+    pub fn for_vmm(vmm: Vmm, stem: &Path) -> Self {
         match vmm {
             #[cfg(target_os = "linux")]
-            Vmm::Firecracker if disk::ublk::is_available() => Self::Ublk(directory.display().to_string()),
-            Vmm::Firecracker => Self::Fuse(directory.join("lower.erofs")),
-            _ => Self::Nbd(directory.join("lower.nbd")),
+            Vmm::Firecracker if disk::ublk::is_available() => Self::Ublk(stem.display().to_string()),
+            Vmm::Firecracker => Self::Fuse(stem.with_extension("erofs")),
+            _ => Self::Nbd(stem.with_extension("nbd")),
         }
     }
 

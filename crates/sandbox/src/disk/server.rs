@@ -21,6 +21,8 @@ const FILL_REST: Duration = Duration::from_mins(5);
 pub struct DiskServer {
     pub front: Front,
     pub fill: bool,
+    /// Another disk to fill after this one, so that the two do not share the link.
+    pub fill_next: Option<RootDisk>,
     pub metrics: Option<SocketAddr>,
     /// Kept up to date with the counters.
     pub stats_file: Option<PathBuf>,
@@ -62,13 +64,34 @@ impl DiskServer {
         let outcome = runtime.block_on(async {
             tokio::select! {
                 _ = stopped => Ok(()),
-                error = keep_filling(images, root, disk, lease), if fills => Err(error),
+                error = self.keep_filling(images, root, disk, lease), if fills => Err(error),
                 () = self.keep_stats_file(disk) => Ok(()),
             }
         });
         drop(listening);
         self.stats_file.iter().for_each(|path| write_stats(path, &disk.stats()));
         outcome.map(|()| disk.clone())
+    }
+
+    /// Returns only if the disk must not be served any more.
+    async fn keep_filling(&self, images: &Images, root: &RootDisk, disk: &Disk, lease: &Lease) -> anyhow::Error {
+        let fill = async || {
+            image::fill(images, root, disk, lease, Pace::Background, |_| ()).await?;
+            let Some(next) = &self.fill_next else { return Ok(()) };
+            image::fill(images, next, &image::open_disk(images, next)?, lease, Pace::Background, |_| ()).await
+        };
+        loop {
+            match fill().await {
+                Ok(()) => break,
+                Err(error) if matches!(error.downcast_ref(), Some(disk::Error::Mismatch(_))) => return error,
+                Err(error) => tracing::warn!("the background fill rests for {FILL_REST:?}: {error:#}"),
+            }
+            tokio::time::sleep(FILL_REST).await;
+        }
+        if disk.stats().filled_bytes > 0 {
+            tracing::info!("the root disk has filled, and needs no network any more");
+        }
+        future::pending().await
     }
 
     async fn keep_stats_file(&self, disk: &Disk) {
@@ -92,22 +115,6 @@ fn write_stats(path: &Path, stats: &Stats) {
         Ok(new.commit_unsynced()?)
     };
     let _ = write();
-}
-
-/// Returns only if the disk must not be served any more.
-async fn keep_filling(images: &Images, root: &RootDisk, disk: &Disk, lease: &Lease) -> anyhow::Error {
-    loop {
-        match image::fill(images, root, disk, lease, Pace::Background, |_| ()).await {
-            Ok(()) => break,
-            Err(error) if matches!(error.downcast_ref(), Some(disk::Error::Mismatch(_))) => return error,
-            Err(error) => tracing::warn!("the background fill rests for {FILL_REST:?}: {error:#}"),
-        }
-        tokio::time::sleep(FILL_REST).await;
-    }
-    if disk.stats().filled_bytes > 0 {
-        tracing::info!("the root disk has filled, and needs no network any more");
-    }
-    future::pending().await
 }
 
 async fn serve_metrics(disk: &Disk, address: SocketAddr) -> Result<SocketAddr> {

@@ -11,12 +11,27 @@ use anyhow::Result;
 use image::Reads;
 
 use super::front::Front;
-use super::worker::{Job, Report};
+use super::worker::{Job, Report, Which};
 use crate::child::{Child, Lifeline, Notes};
-use crate::plan::{Lifetime, Plan};
+use crate::plan::Plan;
 
 /// A server that keeps dying is started at most this often.
 const RESTART_INTERVAL: Duration = Duration::from_secs(1);
+
+type Tell = Arc<dyn Fn(&str) + Send + Sync>;
+
+/// Where the servers of one guest work, and whom they answer to.
+#[derive(Clone)]
+pub struct Watchers {
+    /// Private to the guest.
+    pub directory: PathBuf,
+    /// For the counters of the root disk.
+    pub stats_file: Option<PathBuf>,
+    /// Gets the servers' news.
+    pub tell: Tell,
+    /// Must kill the VMM.
+    pub on_loss: Arc<dyn Fn(String) + Send + Sync>,
+}
 
 pub struct Watched {
     shared: Arc<Shared>,
@@ -26,7 +41,7 @@ pub struct Watched {
 
 struct Shared {
     job: Job,
-    tell: Box<dyn Fn(&str) + Send + Sync>,
+    tell: Tell,
     current: Mutex<Current>,
 }
 
@@ -37,16 +52,11 @@ enum Current {
 }
 
 impl Watched {
-    /// `directory` is private to the guest. `tell` gets the server's news. `on_loss` must kill the VMM.
-    pub fn start(
-        plan: &Plan,
-        directory: &Path,
-        stats_file: Option<PathBuf>,
-        tell: impl Fn(&str) + Send + Sync + 'static,
-        on_loss: impl FnOnce(String) + Send + 'static,
-    ) -> Result<Self> {
-        let job = Job { plan: plan.clone(), front: Front::for_vmm(plan.launcher.vmm, directory), stats_file };
-        let shared = Arc::new(Shared { job, tell: Box::new(tell), current: Mutex::new(Current::Starting) });
+    pub fn start(plan: &Plan, which: Which, watchers: &Watchers) -> Result<Self> {
+        let Watchers { directory, stats_file, tell, on_loss } = watchers.clone();
+        let front = Front::for_vmm(plan.launcher.vmm, &directory.join(which.name()));
+        let job = Job { plan: plan.clone(), which, front, stats_file: stats_file.filter(|_| which == Which::Root) };
+        let shared = Arc::new(Shared { job, tell, current: Mutex::new(Current::Starting) });
         let (server, path) = shared.start_server()?;
         let watcher = thread::spawn({
             let shared = shared.clone();
@@ -89,8 +99,10 @@ impl Shared {
     fn start_server(self: &Arc<Self>) -> Result<(Child<Report>, PathBuf)> {
         let mut command = Command::new(own_program(&self.job.plan.program));
         command.args(["disk", "work"]).stdout(Stdio::null());
-        // An instance's log has room for the server's news.
-        if self.job.plan.role.lifetime != Lifetime::Throwaway && env::var_os("SUBFLOOR_LOG").is_none() {
+        // An instance's log has room for news of its root disk.
+        if self.job.which == Which::Modules {
+            command.env_remove("SUBFLOOR_LOG");
+        } else if self.job.plan.role.lasting().is_some() && env::var_os("SUBFLOOR_LOG").is_none() {
             command.env("SUBFLOOR_LOG", "info");
         }
         let shared = self.clone();

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use image::units::Size;
-use image::{Images, Progress, Reads};
+use image::{Images, Progress, Reads, RootDisk};
 use serde::{Deserialize, Serialize};
 
 use super::front::Front;
@@ -12,9 +12,27 @@ use super::server::{DiskServer, Ready};
 use crate::child::Parent;
 use crate::plan::{Plan, SideJob};
 
+/// One of the disks of a plan.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Which {
+    Root,
+    Modules,
+}
+
+impl Which {
+    pub fn of(self, plan: &Plan) -> Result<&RootDisk> {
+        if self == Self::Root { Ok(&plan.root) } else { plan.modules.as_ref().context("the plan has no modules") }
+    }
+
+    pub fn name(self) -> &'static str {
+        if self == Self::Root { "lower" } else { "modules" }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Job {
     pub plan: Plan,
+    pub which: Which,
     pub front: Front,
     pub stats_file: Option<PathBuf>,
 }
@@ -31,17 +49,21 @@ pub enum Report {
 /// Serves the disk that our parent sends, for as long as that wants it.
 pub fn work(progress: Progress) -> Result<()> {
     let parent = Parent::of_this_process()?;
-    let Job { plan, front, stats_file } = parent.job()?;
+    let Job { plan, which, front, stats_file } = parent.job()?;
     let images = Images::open(&plan.settings, progress)?;
     let (wanted, dismissed) = tokio::sync::oneshot::channel::<()>();
     parent.when_gone(move || drop(wanted));
 
-    let server = DiskServer { front, fill: plan.role.side_job == SideJob::Fill, metrics: None, stats_file };
+    // The server of the root disk fills both, if there is one.
+    let is_first = which == Which::Root || matches!(plan.root, RootDisk::File(_));
+    let fill = is_first && plan.role.side_job == SideJob::Fill;
+    let fill_next = plan.modules.clone().filter(|modules| fill && which == Which::Root && modules.is_streamed());
+    let server = DiskServer { front, fill, fill_next, metrics: None, stats_file };
     let announce = |ready: &Ready| {
         parent.report(&Report::Ready(ready.path.clone()));
         Ok(())
     };
-    match server.run(&images, &plan.root, &images.store.lease(), announce, dismissed) {
+    match server.run(&images, which.of(&plan)?, &images.store.lease(), announce, dismissed) {
         Ok(disk) => {
             let disk::Stats { fetched_bytes, requests, stalls, .. } = disk.stats();
             tracing::info!("fetched {} in {requests} requests; {stalls} reads waited", Size(fetched_bytes));

@@ -79,7 +79,7 @@ impl Claim {
     }
 
     /// Removes the lock file, the note and any unfinished upper, and their directory if that leaves it empty.
-    pub(crate) fn remove(self) -> Result<(), FileError> {
+    pub(crate) fn remove(&self) -> Result<(), FileError> {
         let directory = files::parent(self.0.path());
         for path in files::list(directory)?.iter().filter(|path| is_temporary(path)) {
             files::remove_file(path)?;

@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 use vm::vmm::{self, Vmm};
 use vm::{Machine, Network, PortForward, StaticIp};
 
+use super::choices::{Choices, Outcome};
 use crate::document::{OWN_VERSION, read_versioned};
 use crate::error::Error;
 use crate::options::{Credentials, VmOptions};
@@ -59,7 +60,7 @@ pub struct Metadata {
     pub other: Map<String, Value>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Own {
     version: u64,
     machine_id: String,
@@ -68,6 +69,10 @@ struct Own {
     ports: Vec<PortForward>,
     #[serde(default)]
     forward: Credentials,
+    #[serde(default)]
+    choices: Choices,
+    #[serde(default)]
+    outcome: Outcome,
     #[serde(flatten)]
     other: Map<String, Value>,
 }
@@ -97,17 +102,21 @@ impl Metadata {
             upper_size_bytes: 0,
             from_snapshot: String::new(),
             pid: 0,
-            subfloor: Some(Own { version: OWN_VERSION, machine_id, network, ip, ports, forward, other: Map::new() }),
+            subfloor: Some(Own { version: OWN_VERSION, machine_id, network, ip, ports, forward, ..Own::default() }),
             other: Map::new(),
         }
     }
 
     pub(super) fn read(path: &Path) -> Result<Option<Self>, Error> {
         let metadata: Option<Self> = read_versioned(path, VERSION)?;
-        // It goes on the kernel's command line.
-        match metadata.as_ref().map(Self::machine_id) {
-            Some(id) if !id.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
-                Err(Error::Malformed { path: path.into(), source: serde::de::Error::custom("machine_id is not hex") })
+        let malformed = |reason| Err(Error::Malformed { path: path.into(), source: serde::de::Error::custom(reason) });
+        // Both go on the kernel's command line.
+        match metadata {
+            Some(it) if !it.machine_id().bytes().all(|byte| byte.is_ascii_hexdigit()) => {
+                malformed("machine_id is not hex")
+            }
+            Some(it) if it.choices().hostname.is_some_and(|name| !vm::is_hostname(&name)) => {
+                malformed("hostname is none")
             }
             _ => Ok(metadata.map(|metadata| Self { version: VERSION, ..metadata })),
         }
@@ -129,10 +138,42 @@ impl Metadata {
         Machine { cpus: self.cpus.max(1), memory_mb, network, ip, ports }
     }
 
+    pub(crate) fn set_machine(&mut self, machine: Machine) {
+        (self.cpus, self.memory_mb) = (machine.cpus, machine.memory_mb);
+        let own = self.own();
+        (own.network, own.ip, own.ports) = (machine.network, machine.ip, machine.ports);
+    }
+
+    pub fn choices(&self) -> Choices {
+        self.subfloor.as_ref().map(|own| own.choices.clone()).unwrap_or_default()
+    }
+
+    pub fn set_choices(&mut self, choices: Choices) {
+        self.own().choices = choices;
+    }
+
+    pub(crate) fn outcome(&self) -> Outcome {
+        self.subfloor.as_ref().map(|own| own.outcome).unwrap_or_default()
+    }
+
+    pub(super) fn set_outcome(&mut self, outcome: Outcome) {
+        self.own().outcome = outcome;
+    }
+
+    /// To be changed. An instance of Shed's gets these fields then, and keeps its identity.
+    fn own(&mut self) -> &mut Own {
+        let own = self.subfloor.get_or_insert_default();
+        own.version = OWN_VERSION;
+        own
+    }
+
     /// What it was created with, as far as each start needs that.
     pub(crate) fn options(&self) -> VmOptions {
         let Machine { cpus, memory_mb, network, ip, ports } = self.machine();
+        let Choices { hostname, hosts, .. } = self.choices();
         VmOptions {
+            hostname,
+            hosts,
             // An instance keeps its VMM. One that Shed made takes another if that one is not installed.
             vmm: self.backend.parse().ok().filter(|vmm| !self.is_sheds() || vmm::program(*vmm).is_ok()),
             cpus: Some(cpus),

@@ -3,10 +3,12 @@
 //! Whoever uses an upper or writes the metadata holds the [`Claim`], a lock beside the upper. The VMM holds it too, so
 //! it ends with the VMM however that ends, and no recorded status or process ID has to be believed.
 
+mod choices;
 mod claim;
 mod metadata;
 mod stored;
 
+pub use self::choices::{Choices, InitChoice, Outcome, StoredService};
 pub use self::claim::Claim;
 pub(crate) use self::claim::is_temporary;
 pub use self::metadata::Metadata;

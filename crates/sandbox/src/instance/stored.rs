@@ -7,6 +7,7 @@ use files::{At, FileError};
 use store::Store;
 use vm::{Log, process};
 
+use super::choices::Outcome;
 use super::claim::{Claim, is_temporary};
 use super::metadata::{self, Metadata};
 use crate::document::write_json;
@@ -18,6 +19,7 @@ use crate::upper;
 pub(crate) const METADATA: &str = "metadata.json";
 pub(crate) const CREATING: &str = ".creating";
 const CONSOLE_LOG: &str = "console.log";
+const OUTPUT_LOG: &str = "output.log";
 const DISK_STATS: &str = "disk.json";
 /// A supervisor listens here. That of a throwaway guest does so in a directory of its own.
 pub(crate) const SOCKET: &str = "supervisor.sock";
@@ -30,7 +32,8 @@ pub(crate) fn usual_upper(store: &Store, name: &str) -> PathBuf {
 
 /// Whether `path` is one of the files beside an instance's metadata that mean nothing without it.
 fn is_disposable(path: &Path) -> bool {
-    is_temporary(path) || [CREATING, CONSOLE_LOG, SOCKET, SOCKET_OF_0_1].contains(&files::name(path).as_str())
+    is_temporary(path)
+        || [CREATING, CONSOLE_LOG, OUTPUT_LOG, SOCKET, SOCKET_OF_0_1].contains(&files::name(path).as_str())
 }
 
 /// What a new instance's upper starts as.
@@ -97,7 +100,7 @@ impl Instance {
         let mut instance = Self { name: name.into(), directory, upper, metadata };
         match instance.write_new(&claim, contents) {
             Ok(()) => Ok((instance, claim)),
-            Err(error) => instance.delete(claim).and(Err(error.into())),
+            Err(error) => instance.delete(&claim).and(Err(error.into())),
         }
     }
 
@@ -139,6 +142,11 @@ impl Instance {
 
     pub fn log(&self) -> Result<Log, Error> {
         Ok(Log::open(&self.log_path())?)
+    }
+
+    /// Holds what its service writes, if it has one.
+    pub fn output_path(&self) -> Option<PathBuf> {
+        self.metadata.choices().service.map(|_| self.directory.join(OUTPUT_LOG))
     }
 
     /// Holds the counters of its latest disk server, if its latest start needed one.
@@ -197,7 +205,8 @@ impl Instance {
         Ok(())
     }
 
-    fn save(&self) -> Result<(), FileError> {
+    /// The caller holds the claim.
+    pub(crate) fn save(&self) -> Result<(), FileError> {
         write_json(&self.directory.join(METADATA), &self.metadata)
     }
 
@@ -209,6 +218,11 @@ impl Instance {
 
     pub(crate) fn record_stopped(&mut self) -> Result<(), FileError> {
         (self.metadata.status, self.metadata.pid) = (metadata::STOPPED.into(), 0);
+        self.save()
+    }
+
+    pub(crate) fn record_outcome(&mut self, outcome: Outcome) -> Result<(), FileError> {
+        self.metadata.set_outcome(outcome);
         self.save()
     }
 
@@ -236,7 +250,7 @@ impl Instance {
         Ok(upper::create(&self.upper, sizes.into_iter().find(|size| *size != 0).unwrap_or(upper::DEFAULT_SIZE))?)
     }
 
-    pub fn delete(self, claim: Claim) -> Result<(), Error> {
+    pub fn delete(&self, claim: &Claim) -> Result<(), Error> {
         // A full disk must not stop a delete. Without the note, what a crash leaves is only not pruned.
         let _ = claim.note_unfinished(&self.directory);
         // The metadata goes first, so that a crash leaves no broken instance.

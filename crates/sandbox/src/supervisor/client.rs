@@ -11,7 +11,7 @@ use anyhow::Result;
 use image::Progress;
 use vm::agent::{self, Agent, Events};
 
-use super::protocol::{Answer, Ended, Report, Request};
+use super::protocol::{Answer, Ended, Report, Request, Stop};
 use crate::child::{Child, Notes};
 use crate::error::Error;
 use crate::failure::Failure;
@@ -128,11 +128,11 @@ pub fn agent_of(instance: &Instance) -> Result<Agent> {
 }
 
 /// Asks the guest to shut down, and does not wait for that.
-pub fn request_stop(instance: &Instance, timeout: Duration) -> Result<()> {
+pub fn request_stop(instance: &Instance, stop: Stop, timeout: Duration) -> Result<()> {
     if let Ok(socket) = vm::socket::connect(&instance.directory().join(SOCKET_OF_0_1)) {
         return Ok(request_stop_of_0_1(socket, timeout)?);
     }
-    ask(&instance.directory().join(SOCKET), &Request::Stop, timeout)?.1.map_err(Failure::into_error)
+    ask(&instance.directory().join(SOCKET), &Request::Stop(stop), timeout)?.1.map_err(Failure::into_error)
 }
 
 /// In version 1 of the agent's protocol, each message is its length and then its bytes.

@@ -1,11 +1,14 @@
 //! The one process that stays with a guest. It owns the VMM and the disk server, and answers typed requests.
 
 mod client;
+mod clock;
+mod held;
 mod process;
 mod protocol;
 mod requests;
+mod service;
 mod state;
 
 pub(crate) use self::client::{Supervised, Waited, agent_of, connect, request_stop};
 pub use self::process::supervise;
-pub(crate) use self::protocol::Ended;
+pub(crate) use self::protocol::{Ended, Stop};

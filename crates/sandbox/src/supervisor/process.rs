@@ -1,26 +1,30 @@
 //! The life of a supervisor: it sets the stage, boots the guest as often as that restarts, and cleans up.
 
-use std::fs::File;
-use std::io;
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
-use image::{Images, Kind, Progress, RootDisk};
-use vm::{Access, Disk, Ending, Log, Spec, Transport, Vm};
-
-use super::protocol::{Ended, Report};
-use super::requests;
-use super::state::{Abort, State};
-use crate::child::Parent;
-use crate::disk::Watched;
-use crate::failure::{Failure, with_log};
-use crate::instance::{Claim, Instance, SOCKET, SOCKET_OF_0_1};
-use crate::plan::{Lifetime, Plan};
-use crate::{boot_logs, credentials, upper};
+use anyhow::Result;
+use image::{Images, Kind, Progress};
+use vm::agent::{Agent, Link};
 use vm::workdir::WorkDir;
+use vm::{Access, Disk, Ending, Log, Spec, Vm};
+
+use super::held::Held;
+use super::protocol::{Ended, Report, Stop};
+use super::service::Service;
+use super::state::{Abort, State};
+use super::{clock, requests};
+use crate::child::Parent;
+use crate::disk::{Attached, Watchers, Which};
+use crate::failure::{Failure, with_log};
+use crate::instance::{SOCKET, SOCKET_OF_0_1};
+use crate::plan::Plan;
+use crate::{boot_logs, credentials, upper};
+
+/// For a stop that no client times. It is Docker's grace.
+const STOP_BY_SIGNAL: Stop = Stop { grace: Duration::from_secs(10), is_restart: false };
 
 /// Runs the plan that our parent sends. Each of `stop_requests` shuts the guest down.
 ///
@@ -30,11 +34,11 @@ pub fn supervise(progress: Progress, stop_requests: impl Iterator + Send + 'stat
     let state = State::default();
     thread::spawn({
         let state = state.clone();
-        move || stop_requests.for_each(|_| requests::stop(&state))
+        move || stop_requests.for_each(|_| requests::stop(&state, STOP_BY_SIGNAL))
     });
     let mut is_lasting = true;
     let outcome = parent.job().and_then(|plan: Plan| {
-        is_lasting = plan.role.lifetime != Lifetime::Throwaway;
+        is_lasting = plan.role.lasting().is_some();
         if !is_lasting {
             let state = state.clone();
             parent.when_gone(move || state.abort(Abort::Dismissed));
@@ -57,42 +61,19 @@ struct Supervisor<'a> {
     log: Log,
     socket: PathBuf,
     upper: Disk,
+    service: Option<Service>,
+    /// Whether a guest has come to take commands.
+    has_booted: bool,
     directory: WorkDir,
     /// Last, so that the instance counts as running until all else is gone.
     instance: Option<Held>,
-}
-
-/// An instance that is ours to run.
-struct Held {
-    instance: Instance,
-    claim: Claim,
-}
-
-impl Held {
-    /// Its claim is our standard output, so that it is never free between our parent's hands and ours.
-    fn take_over(images: &Images, name: &str) -> Result<Self> {
-        let instance = Instance::open(&images.store, name)?;
-        let claim = instance.adopt_claim(File::from(io::stdout().as_fd().try_clone_to_owned()?))?;
-        Ok(Self { instance, claim })
-    }
-}
-
-impl Drop for Held {
-    fn drop(&mut self) {
-        let _ = files::remove_file(&self.instance.directory().join(SOCKET));
-        // If this fails, the free claim still tells the truth.
-        let _ = self.instance.record_stopped();
-    }
 }
 
 impl<'a> Supervisor<'a> {
     fn new(plan: Plan, progress: Progress, parent: &'a Parent, state: State) -> Result<Self> {
         let images = Images::open(&plan.settings, progress)?;
         let directory = WorkDir::new(&images.store)?;
-        let mut instance = match &plan.role.lifetime {
-            Lifetime::Instance(name) => Some(Held::take_over(&images, name)?),
-            Lifetime::Throwaway => None,
-        };
+        let mut instance = plan.role.lasting().map(|it| Held::take_over(&images.store, &it.name)).transpose()?;
         let (home, log, upper) = match &instance {
             Some(Held { instance, .. }) => {
                 (instance.directory(), instance.log()?, Disk::file(instance.upper(), Access::Durable))
@@ -109,18 +90,28 @@ impl<'a> Supervisor<'a> {
         }
         requests::serve(vm::socket::listen(&socket)?, state.clone());
         instance.iter_mut().try_for_each(|held| held.instance.record_running(None))?;
-        Ok(Self { plan, images, parent, state, log, socket, upper, directory, instance })
+        clock::follow_sleeps(state.clone());
+        let main = plan.role.lasting().and_then(|lasting| lasting.main.clone());
+        let output = instance.as_ref().and_then(|held| held.instance.output_path());
+        let output = output.map(|path| Log::open(&path)).transpose()?;
+        let service = main.zip(output).map(|(main, output)| Service::new(main, state.clone(), output, log.clone()));
+        Ok(Self { plan, images, parent, state, log, socket, upper, service, has_booted: false, directory, instance })
     }
 
     fn run(mut self) -> Result<Ended> {
         let stats_file = self.instance.as_ref().map(|held| held.instance.disk_stats_path());
         stats_file.iter().try_for_each(|stale| files::remove_file(stale).map(drop))?;
-        let (lower, server) = match &self.plan.root {
-            RootDisk::File(path) => (Disk::read_only(path, Transport::File), None),
-            RootDisk::Chunked(_) => self.start_disk_server(stats_file).map(|server| (server.disk(), Some(server)))?,
-        };
-        let outcome = self.boot_until_it_ends(lower);
-        let reads = server.and_then(Watched::finish);
+        let watchers = self.watchers(stats_file);
+        let root = Attached::start(&self.plan, Which::Root, &watchers)?;
+        let modules = self.plan.modules.as_ref().map(|_| Attached::start(&self.plan, Which::Modules, &watchers));
+        let modules = modules.transpose()?;
+        let outcome = self.boot_until_it_ends(root.disk(), modules.as_ref().map(Attached::disk));
+        modules.map(Attached::finish);
+        let reads = root.finish();
+        let is_restart = self.state.stopping().is_some_and(|stop| stop.is_restart);
+        if let Some((held, lasting)) = self.instance.as_mut().zip(self.plan.role.lasting()) {
+            held.is_doomed = lasting.delete_when_stopped && self.has_booted && !is_restart;
+        }
         match (self.state.aborted(), outcome) {
             (Some(Abort::DiskLost(reason)), _) => {
                 Err(Kind::Corrupt.error(format!("the guest was stopped, because its root disk is lost: {reason}")))
@@ -134,28 +125,32 @@ impl<'a> Supervisor<'a> {
         }
     }
 
-    fn start_disk_server(&self, stats_file: Option<PathBuf>) -> Result<Watched> {
+    fn watchers(&self, stats_file: Option<PathBuf>) -> Watchers {
         let (log, progress) = (self.instance.is_some().then(|| self.log.clone()), self.images.progress.clone());
-        let tell = move |line: &str| match &log {
-            Some(log) => log.note(format_args!("disk: {line}")),
-            None => progress.note(line),
-        };
         let state = self.state.clone();
-        let on_loss = move |reason| state.abort(Abort::DiskLost(reason));
-        Watched::start(&self.plan, self.directory.path(), stats_file, tell, on_loss)
-            .context("cannot start the disk server")
+        Watchers {
+            directory: self.directory.path().to_owned(),
+            stats_file,
+            tell: Arc::new(move |line| match &log {
+                Some(log) => log.note(format_args!("disk: {line}")),
+                None => progress.note(line),
+            }),
+            on_loss: Arc::new(move |reason| state.abort(Abort::DiskLost(reason))),
+        }
     }
 
-    fn boot_until_it_ends(&mut self, lower: Disk) -> Result<()> {
-        let Plan { machine, kernel, initramfs, role, .. } = self.plan.clone();
+    fn boot_until_it_ends(&mut self, lower: Disk, modules: Option<Disk>) -> Result<()> {
+        let Plan { machine, kernel, initramfs, volumes, role, .. } = self.plan.clone();
         let spec = Spec {
             identity: role.identity,
             init: role.init,
             forwarded: credentials::services(&self.plan.credentials),
             kernel,
             initramfs,
-            disks: vec![self.upper.clone(), lower],
+            modules_disk: modules.is_some().then_some(2),
+            disks: [self.upper.clone(), lower].into_iter().chain(modules).collect(),
             partitions: self.plan.root.partitions(),
+            volumes,
             machine,
         };
         let log = self.instance.is_some().then(|| self.log.clone());
@@ -167,10 +162,15 @@ impl<'a> Supervisor<'a> {
         loop {
             let ending = self.boot(&spec, &directory, &broker);
             self.state.ended();
-            if ending? == Ending::PoweredOff || self.instance.is_none() || self.state.is_stopping() {
-                self.log.note("the guest has powered off");
-                return Ok(());
+            let is_wanted = self.instance.is_some() && self.state.stopping().is_none();
+            if is_wanted && matches!(ending, Ok(Ending::Restarted)) {
+                continue;
             }
+            let service = self.service.as_mut().zip(self.instance.as_mut()).filter(|_| self.has_booted);
+            if !service.is_some_and(|(service, held)| service.needs_another_guest(&mut held.instance)) {
+                return ending.map(|_| self.log.note("the guest has powered off"));
+            }
+            ending.err().inspect(|error| self.log.note(format_args!("{error:#}")));
         }
     }
 
@@ -182,8 +182,37 @@ impl<'a> Supervisor<'a> {
         self.instance.iter_mut().try_for_each(|held| held.instance.record_running(Some(vm.pid())))?;
         let link = vm.connect(broker)?;
         vm.configure(&link, launcher.configuration(spec))?;
-        self.state.ready(&link);
-        self.parent.report(&Report::Ready(self.socket.clone()));
-        Ok(vm.wait(&link)?)
+        self.attend(&vm, &link)
+    }
+
+    /// Runs the service, if there is one, and returns when the guest has ended.
+    fn attend(&mut self, vm: &Vm, link: &Link) -> Result<Ending> {
+        // Only now may others run commands, so that they join the namespaces of the service.
+        let announce = {
+            let (state, link, parent, socket) =
+                (self.state.clone(), link.clone(), self.parent.clone(), self.socket.clone());
+            move || {
+                state.ready(&link);
+                parent.report(&Report::Ready(socket.clone()));
+            }
+        };
+        let Some((service, held)) = self.service.as_mut().zip(self.instance.as_mut()) else {
+            announce();
+            self.has_booted = true;
+            return Ok(vm.wait(link)?);
+        };
+        let state = &self.state;
+        let (served, ending) = thread::scope(|scope| {
+            let waiting = scope.spawn(|| (vm.wait(link), state.ended()).0);
+            let served = service.run(link, &mut held.instance, announce);
+            // A guest that is going by itself, as in a reboot, does not answer. Any other must not run on.
+            let _ = link.agent().and_then(Agent::power_off);
+            (served, waiting.join().expect("waiting does not panic"))
+        });
+        self.has_booted |= served.is_ok();
+        match (served, ending) {
+            (Err(error), Ok(_)) => Err(error),
+            (_, ending) => Ok(ending?),
+        }
     }
 }

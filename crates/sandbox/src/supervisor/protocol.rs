@@ -1,6 +1,7 @@
 //! What a supervisor tells the process that started it, and what anyone may ask on its socket.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use image::Reads;
 use serde::{Deserialize, Serialize};
@@ -28,7 +29,15 @@ pub enum Request {
     /// Answered once the guest takes commands. From then on the connection is a stream to its agent.
     Agent,
     /// Answered at once. The guest shuts down as soon as it can, and does not boot again.
-    Stop,
+    Stop(Stop),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Stop {
+    /// How long a service gets to end after its StopSignal.
+    pub grace: Duration,
+    /// Whether a start follows, so that the instance must not be deleted.
+    pub is_restart: bool,
 }
 
 pub type Answer = Result<(), Failure>;

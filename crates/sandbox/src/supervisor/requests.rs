@@ -8,12 +8,14 @@ use std::time::Duration;
 use image::Kind;
 use vm::agent::Agent;
 
-use super::protocol::{Answer, Request};
+use super::protocol::{Answer, Request, Stop};
 use super::state::State;
 use crate::failure::Failure;
 use crate::message;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+const KILL_TIMEOUT: Duration = Duration::from_secs(10);
+const SIGKILL: u8 = 9;
 
 pub fn serve(listener: UnixListener, state: State) {
     thread::spawn(move || {
@@ -36,9 +38,11 @@ fn answer(client: UnixStream, state: &State) -> io::Result<()> {
             done()?;
             link.relay(client);
         }
-        Ok(Request::Stop) => {
-            done()?;
-            stop(state);
+        Ok(Request::Stop(how)) => {
+            // Before the answer, after which the client may kill the VMM.
+            state.begin_stopping(how);
+            let _ = done();
+            stop(state, how);
         }
         Err(_) => {
             let error = Kind::Unsupported.error("it was started by an older Subfloor; stop it and start it again");
@@ -48,9 +52,17 @@ fn answer(client: UnixStream, state: &State) -> io::Result<()> {
     Ok(())
 }
 
-/// Asks until the agent has agreed, since a guest may be between two boots.
-pub fn stop(state: &State) {
-    state.begin_stopping();
+/// Ends the service, if there is one, and then the guest.
+pub fn stop(state: &State, how: Stop) {
+    state.begin_stopping(how);
+    if let Some((main, stop_signal)) = state.main() {
+        main.signal(stop_signal);
+        if state.main_outlasts(how.grace) {
+            main.signal(SIGKILL);
+            state.main_outlasts(KILL_TIMEOUT);
+        }
+    }
+    // It may be between two boots.
     while state.link().agent().and_then(Agent::power_off).is_err() {
         thread::sleep(RETRY_INTERVAL);
     }

@@ -1,15 +1,15 @@
 //! Runs a guest's command as if it ran here: with our standard streams, terminal and signals.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsString;
 use std::process::ExitCode;
-use std::{env, io, thread};
+use std::{io, thread};
 
 use anyhow::{Context as _, Result};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
 use signal_hook::iterator::Signals;
 
 use super::Context;
+use super::environment::EnvironmentArgs;
 use super::terminal::{self, RawMode};
 use crate::{Command, CommandHandle, ErrorKind};
 
@@ -21,32 +21,20 @@ const FORWARDED: [(i32, u8); 6] = [(SIGHUP, 1), (SIGINT, 2), (SIGQUIT, 3), (SIGU
 #[derive(clap::Args)]
 #[command(next_help_heading = "Command options")]
 pub struct CommandArgs {
-    /// Set a variable. Without a value it is taken from this environment
-    #[arg(short, long, value_name = "NAME[=VALUE]")]
-    env: Vec<OsString>,
-    /// The working directory [default: the image's]
-    #[arg(short, long, value_name = "DIR")]
-    workdir: Option<String>,
-    /// The user, by name or number [default: the image's]
-    #[arg(short, long, value_name = "USER[:GROUP]")]
-    user: Option<String>,
+    #[command(flatten)]
+    pub environment: EnvironmentArgs,
     /// Pass standard input to the command
     #[arg(short, long)]
-    interactive: bool,
+    pub interactive: bool,
     /// Give the command a terminal
     #[arg(short, long)]
-    tty: bool,
+    pub tty: bool,
 }
 
 impl CommandArgs {
     /// Calls `run` with the command, and restores the terminal afterwards.
     pub fn attached<T>(self, argv: Vec<OsString>, run: impl FnOnce(Command) -> Result<T, crate::Error>) -> Result<T> {
-        let mut command = Command::new(argv);
-        for (name, value) in self.env.iter().filter_map(|variable| with_value(variable)) {
-            command = command.env(name, value);
-        }
-        command = self.user.into_iter().fold(command, Command::user);
-        command = self.workdir.into_iter().fold(command, Command::workdir);
+        let mut command = self.environment.for_command(Command::new(argv))?;
         let raw = RawMode::new(self.tty && self.interactive);
         command = command.stdout(raw.before(io::stdout())).stderr(io::stderr());
         if self.interactive {
@@ -61,13 +49,6 @@ impl CommandArgs {
         raw.end();
         Ok(outcome?)
     }
-}
-
-/// `NAME=VALUE`, or `NAME` with our own value if we have one.
-fn with_value(variable: &OsStr) -> Option<(&OsStr, OsString)> {
-    let mut parts = variable.as_bytes().splitn(2, |byte| *byte == b'=').map(OsStr::from_bytes);
-    let name = parts.next()?;
-    Some((name, parts.next().map(OsStr::to_owned).or_else(|| env::var_os(name))?))
 }
 
 fn forward_signals(command: CommandHandle) -> io::Result<()> {
@@ -89,8 +70,8 @@ fn forward_signals(command: CommandHandle) -> io::Result<()> {
 }
 
 /// The status of a guest's command, or one that tells why it did not run.
-pub fn exit_with(context: &Context, output: Result<crate::Output>) -> ExitCode {
-    ExitCode::from(output.map(|output| output.status).unwrap_or_else(|error| {
+pub fn exit_with(context: &Context, status: Result<u8>) -> ExitCode {
+    ExitCode::from(status.unwrap_or_else(|error| {
         context.progress.note(format!("{error:#}"));
         match error.downcast_ref().map(crate::Error::kind) {
             Some(ErrorKind::CommandNotFound) => 127,

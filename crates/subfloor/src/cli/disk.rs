@@ -80,7 +80,7 @@ impl Serve {
         let FrontArgs { nbd, fuse, .. } = self.front;
         let name = || root.identity().to_string();
         let front = nbd.map(Front::Nbd).or(fuse.map(Front::Fuse)).unwrap_or_else(|| Front::Ublk(name()));
-        let server = DiskServer { front, fill: self.fill, metrics: self.metrics, stats_file: None };
+        let server = DiskServer { front, fill: self.fill, fill_next: None, metrics: self.metrics, stats_file: None };
         let disk =
             server.run(&subfloor.images, &root, &lease, |ready| announce(context, ready), interruption(subfloor)?)?;
         report_stats(context, &disk.stats())

@@ -4,9 +4,11 @@ mod bars;
 mod command;
 mod context;
 mod disk;
+mod environment;
 mod image;
 mod instance;
 mod log;
+mod login;
 mod manuals;
 mod options;
 mod output;
@@ -38,8 +40,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run a command in a throwaway VM, and exit with its status
-    Run(run::Args),
+    /// Run a command in a throwaway VM and exit with its status, or keep it running as a service
+    Run(Box<run::Args>),
     #[command(flatten)]
     Instance(instance::Command),
     /// Copy instances, to clone them later
@@ -61,6 +63,19 @@ enum Command {
     Registry(registry::Command),
     /// Store each layer once, in a bucket or a directory, and boot from there
     Pool(pool::Args),
+    /// Check a registry's password, and store it where Docker and Podman look
+    Login(login::Login),
+    /// Remove a registry's stored password
+    Logout(login::Registry),
+    /// Docker's spelling of `image ls`
+    #[command(hide = true)]
+    Images,
+    /// Docker's spelling of `image pull`
+    #[command(hide = true)]
+    Pull(image::pull::Args),
+    /// Docker's spelling of `image push`
+    #[command(hide = true)]
+    Push(image::push::Args),
 }
 
 impl Command {
@@ -76,6 +91,11 @@ impl Command {
             Self::PullImages => image::pull::configured(context).map(done),
             Self::Registry(command) => command.run(context).map(done),
             Self::Pool(args) => args.run(context).map(done),
+            Self::Login(args) => args.run(context).map(done),
+            Self::Logout(args) => login::logout(context, &args).map(done),
+            Self::Images => image::Command::Ls.run(context).map(done),
+            Self::Pull(args) => args.run(context).map(done),
+            Self::Push(args) => args.run(context).map(done),
         }
     }
 }

@@ -7,7 +7,7 @@ use image::{KernelOptions, LazyOptions};
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Kernel options")]
 pub struct KernelArgs {
-    /// Boot this kernel [default: the image's, else kernel_path of the config, else the host's]
+    /// Boot this kernel [default: the image's, else kernel_path of the config, else the installed one, else the host's]
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
     /// That kernel's modules [default: the host's for its release]

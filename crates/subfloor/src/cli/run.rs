@@ -2,17 +2,30 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use serde_json::json;
 
 use super::Context;
 use super::command::{CommandArgs, exit_with};
 use super::options::LazyArgs;
 use super::vm_args::VmArgs;
-use crate::{Command, RunOptions};
+use crate::{Command, CreateOptions, Restart, RunOptions, Service, Source};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The image
     image: String,
+    /// Make an instance that runs the command in the background, and at each start
+    #[arg(short, long)]
+    detach: bool,
+    /// That instance's name [default: a random one]
+    #[arg(long, requires = "detach")]
+    name: Option<String>,
+    /// When to run its command again: no, on-failure[:TIMES] or always
+    #[arg(long, value_name = "POLICY", requires = "detach")]
+    restart: Option<Restart>,
+    /// Delete that instance when it stops. Without --detach nothing is kept anyway
+    #[arg(long)]
+    rm: bool,
     #[command(flatten)]
     guest: GuestArgs,
 }
@@ -28,6 +41,9 @@ pub struct GuestArgs {
     /// Run this in place of the image's entrypoint and command
     #[arg(long, value_name = "PROGRAM")]
     entrypoint: Option<OsString>,
+    /// Run even the image's own command under a small init, which collects orphans
+    #[arg(long)]
+    init: bool,
     /// The command [default: the image's]
     #[arg(value_name = "CMD", trailing_var_arg = true)]
     command: Vec<OsString>,
@@ -42,6 +58,7 @@ impl GuestArgs {
         let mut options = RunOptions::default();
         options.vm = self.vm.into_options(self.lazy)?;
         options.boot = self.boot;
+        options.init = self.init;
         options.entrypoint = self.entrypoint;
         self.how.attached(self.command, |command| run(&options, command))
     }
@@ -49,9 +66,27 @@ impl GuestArgs {
 
 impl Args {
     pub fn run(self, context: &Context) -> ExitCode {
-        let run = |subfloor: crate::Subfloor| {
-            self.guest.attached(|options, command| subfloor.run(&self.image, options, command))
-        };
-        exit_with(context, context.open().and_then(run))
+        let status = if self.detach { self.run_detached(context).map(|()| 0) } else { self.run_attached(context) };
+        exit_with(context, status)
+    }
+
+    fn run_attached(self, context: &Context) -> Result<u8> {
+        let subfloor = context.open()?;
+        Ok(self.guest.attached(|options, command| subfloor.run(&self.image, options, command))?.status)
+    }
+
+    fn run_detached(self, context: &Context) -> Result<()> {
+        let GuestArgs { lazy, boot, entrypoint, init, command, how, vm } = self.guest;
+        let mut service = Service::default();
+        (service.command, service.entrypoint, service.boot) = (command, entrypoint, boot);
+        (service.terminal, service.open_stdin) = (how.tty, how.interactive);
+        service.restart = self.restart.unwrap_or_default();
+        let mut options = CreateOptions::default();
+        options.vm = vm.into_options(lazy)?;
+        (options.service, options.init, options.delete_when_stopped) = (Some(service), init, self.rm);
+        how.environment.for_instance(&mut options)?;
+        let name = self.name.unwrap_or_else(|| vm::Identity::random().hostname);
+        context.open()?.create(&name, Source::Image(&self.image), &options)?;
+        context.report(&json!({ "name": name }), || &name)
     }
 }

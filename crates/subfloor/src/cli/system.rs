@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::Context;
 use super::output::Table;
+use crate::KernelSource;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -27,6 +28,9 @@ pub enum Command {
         /// The directory, as prune's error names it
         directory: PathBuf,
     },
+    /// Manage the kernel for images that have none
+    #[command(subcommand)]
+    Kernel(Kernel),
     /// Say what this host can run, and how to mend the rest
     Doctor,
     /// Write man pages and shell completions below a directory such as /usr/local/share
@@ -34,6 +38,18 @@ pub enum Command {
         /// The directory
         directory: PathBuf,
     },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Kernel {
+    /// Take a kernel and its modules into the store, without root, and make it the default
+    Install {
+        /// Packages, or one image that has a kernel [default: the distribution's, by apt-get download]
+        #[arg(value_name = "FILE.deb|IMAGE")]
+        sources: Vec<PathBuf>,
+    },
+    /// Go back to the host's kernel
+    Uninstall,
 }
 
 impl Command {
@@ -45,11 +61,27 @@ impl Command {
                 context.open()?.images.store.forget_directory(&directory)?;
                 context.report(&json!({ "forgotten": directory }), || format!("Forgot {}", directory.display()))
             }
+            Self::Kernel(Kernel::Install { sources }) => install_kernel(context, &sources),
+            Self::Kernel(Kernel::Uninstall) => {
+                context.report(&json!({ "removed": context.open()?.uninstall_kernel()? }), String::new)
+            }
             Self::Doctor => doctor(context),
             Self::Manuals { directory } => super::manuals::write(&directory, context.command_line)
                 .with_context(|| format!("cannot write to {}", directory.display())),
         }
     }
+}
+
+fn install_kernel(context: &Context, sources: &[PathBuf]) -> Result<()> {
+    let source = match sources {
+        [] => KernelSource::Apt,
+        [name] if name.extension() != Some("deb".as_ref()) => {
+            KernelSource::Image(name.to_str().context("an image's name must be UTF-8")?)
+        }
+        packages => KernelSource::Packages(packages),
+    };
+    let release = context.open()?.install_kernel(source)?;
+    context.report(&json!({ "release": release }), || format!("Installed Linux {release}"))
 }
 
 fn df(context: &Context) -> Result<()> {

@@ -78,3 +78,15 @@ impl<W: Write> Write for Triggering<W> {
         self.1.flush()
     }
 }
+
+/// Calls `ask` while the terminal does not show what is typed.
+pub fn without_echo<T>(ask: impl FnOnce() -> T) -> T {
+    use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr};
+    let Ok(usual) = tcgetattr(std::io::stdin()) else { return ask() };
+    let mut quiet = usual.clone();
+    quiet.local_modes.remove(LocalModes::ECHO);
+    let _ = tcsetattr(std::io::stdin(), OptionalActions::Now, &quiet);
+    let answer = ask();
+    let _ = tcsetattr(std::io::stdin(), OptionalActions::Now, &usual);
+    answer
+}

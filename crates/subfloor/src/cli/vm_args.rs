@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use image::units::Size;
 
 use super::options::{KernelArgs, LazyArgs};
-use crate::{Credentials, Network, PortForward, StaticIp, VmOptions};
+use crate::{Credentials, HostEntry, Network, PortForward, StaticIp, VmOptions};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "VM options")]
@@ -16,13 +16,13 @@ pub struct VmArgs {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..256))]
     cpus: Option<u32>,
     /// How much memory [default: 1G]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(short, long, value_name = "SIZE")]
     memory: Option<Size>,
     /// How much the guest can write [default: upper_size_default of the config, else 5G]
     #[arg(long, value_name = "SIZE")]
     upper_size: Option<Size>,
     /// none, user or tap:NAME [default: user, or none with Firecracker]
-    #[arg(long)]
+    #[arg(long, alias = "network")]
     net: Option<Network>,
     /// The guest's address on a tap [default: by DHCP]
     #[arg(long, value_name = "ADDRESS/PREFIX[,GATEWAY[,DNS]]")]
@@ -30,6 +30,15 @@ pub struct VmArgs {
     /// Forward a port of the host, on loopback unless ADDRESS is given
     #[arg(short, long, value_name = "[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]")]
     publish: Vec<PortForward>,
+    /// The guest's hostname [default: an instance's name, else a random one]
+    #[arg(long, value_name = "NAME")]
+    hostname: Option<String>,
+    /// Add a line to the guest's /etc/hosts. The address may be host-gateway
+    #[arg(long, value_name = "NAME:ADDRESS")]
+    add_host: Vec<HostEntry>,
+    /// Which image of an index [default: this host's]
+    #[arg(long, value_name = "OS/ARCH")]
+    platform: Option<String>,
     #[command(flatten)]
     credentials: CredentialArgs,
     #[command(flatten)]
@@ -46,6 +55,9 @@ impl VmArgs {
         options.network = self.net;
         options.ip = self.ip;
         options.ports = self.publish;
+        options.hostname = self.hostname;
+        options.hosts = self.add_host;
+        options.platform = self.platform;
         options.credentials = self.credentials.into_credentials()?;
         options.kernel = self.kernel.into();
         options.lazy = lazy.lazy;
@@ -61,7 +73,7 @@ struct CredentialArgs {
     #[arg(long, value_name = "KINDS", value_delimiter = ',', value_parser = ["ssh", "docker", "aws"])]
     forward: Vec<String>,
     /// With --forward docker: a registry whose credentials the guest may have
-    #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',', value_parser = sandbox::parse_registry)]
+    #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',', value_parser = image::parse_registry)]
     forward_registry: Vec<String>,
     /// With --forward aws: a shell command that prints credentials as a credential_process does
     #[arg(long, value_name = "COMMAND")]

@@ -5,6 +5,7 @@ mod booting;
 mod configured;
 mod crashes;
 mod library;
+mod login;
 mod managing;
 mod registries;
 mod sources;

@@ -61,6 +61,24 @@ fn a_guest_boots_from_each_source_and_its_boot_set_comes_in_one_request() {
 }
 
 #[test]
+fn the_kernels_modules_are_stored_once_and_streamed_when_they_are_needed() {
+    const MODULES: &str = oci::annotation::MODULES;
+    let (site, guest) = (Site::start(), Guest(cli()));
+    let image = site.publish("app", &[1], &["--chunked"]);
+    assert_eq!(site.publish("other", &[2], &[]).blob(MODULES), image.blob(MODULES));
+    let guest = guest.create(&image, &["--no-fill"]);
+    guest.0.ok(&["exec", "guest", "--", "ip", "link", "add", "b0", "type", "bridge"]);
+    assert!(site.proxy.count(image.asks_for(MODULES)) > 0 && !blob_path(&guest.0, &image.blob(MODULES)).exists());
+    assert!(site.ranged_bytes() < site.bytes(&image.blob(MODULES)).len() / 3, "{}", site.ranged_bytes());
+
+    let pooled =
+        site.builder.ok(&["pool", "--url", site.builder.path("pool").to_str().unwrap(), "publish", "app", "app"]);
+    let reader = cli();
+    reader.ok(&["run", pooled.trim(), "--net", "none", "--", "ip", "link", "add", "b0", "type", "bridge"]);
+    assert!(!blob_path(&reader, &image.blob(MODULES)).exists());
+}
+
+#[test]
 fn an_instance_carries_on_through_failures_and_logs_them() {
     let (site, guest) = (Site::start(), Guest(cli()));
     let image = site.publish("app", &[1, 2, 3, 4, 5, 6, 7], &["--chunked"]);

@@ -65,6 +65,8 @@ fn drive(vmm: Vmm, store: &Path) {
         initramfs: image.initramfs.clone(),
         disks: disks.map(|(path, access)| Disk::file(path, access)).into(),
         partitions: 0,
+        modules_disk: None,
+        volumes: Vec::new(),
         machine: Machine { cpus: 1, memory_mb: 256, network: Network::None, ip: None, ports: Vec::new() },
     };
     let launcher = Launcher::new(&images.store, vmm, &spec.kernel).unwrap();

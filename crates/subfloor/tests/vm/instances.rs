@@ -188,6 +188,10 @@ fn a_full_disk_leaves_no_half_of_anything() {
     assert!(host.fails(&["snapshot", "create", "box", "snap"]).contains("No space left"));
     host.set_config(&format!("uppers_dir: {}", small.path().display()));
     assert!(host.fails(&["create", "new", "--image", &host.image(), "--net", "none"]).contains("No space left"));
-    assert_eq!(fs::read_dir(small.path()).unwrap().count(), 0);
+    let is_mark = |name: &String| name.starts_with(".subfloor-mark-");
+    assert_eq!(
+        files::list(small.path()).unwrap().iter().map(|path| files::name(path)).find(|name| !is_mark(name)),
+        None
+    );
     assert!(!host.store().join("instances/new").exists());
 }

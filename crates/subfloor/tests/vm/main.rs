@@ -3,15 +3,19 @@
 
 mod boot_failures;
 mod control;
+mod docker;
+mod docker_cases;
 mod exec;
 mod forwarding;
 mod host;
 mod instances;
+mod kernel_install;
 mod kernel_updates;
 mod kvm;
 mod library;
 mod network;
 mod run;
+mod services;
 mod shed;
 mod system;
 mod systemd;

@@ -34,13 +34,14 @@ fn in_namespace(host: &Host, script: &str) -> String {
 #[test]
 fn user_mode_has_dns_and_forwards_ports_on_loopback() {
     let script = r#"
-        $SUBFLOOR create web --image $IMAGE -p 8080:80
-        $SUBFLOOR exec web -- sh -ec 'wget -qO- http://host.test:8000; echo from the guest > /tmp/index.html; httpd -h /tmp'
+        $SUBFLOOR create web --image $IMAGE -p 8080:80 --add-host outside:host-gateway
+        $SUBFLOOR exec web -- sh -ec 'wget -qO- http://host.test:8000 http://outside:8000
+            echo from the guest > /tmp/index.html; httpd -h /tmp -p $(hostname -i):80'
         busybox wget -qO- http://127.0.0.1:8080
         busybox netstat -ltn | grep -o '[0-9.]*:8080'
-        $SUBFLOOR run $IMAGE -p 8080:80 2>&1 | grep -o 'Could not set up host forwarding'
+        $SUBFLOOR run $IMAGE -p 8080:80 2>&1 | grep -o 'the port .* is taken'
     "#;
-    let expected = "from the host\nfrom the guest\n127.0.0.1:8080\nCould not set up host forwarding\n";
+    let expected = "from the host\nfrom the host\nfrom the guest\n127.0.0.1:8080\nthe port 127.0.0.1:8080 is taken\n";
     assert_eq!(in_namespace(&Host::new(), script), expected);
 }
 

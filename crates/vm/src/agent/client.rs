@@ -5,7 +5,7 @@ use std::io::{self, BufReader, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use guest::boot::{Configuration, Failure};
 use guest::files;
@@ -89,6 +89,11 @@ impl Agent {
                 Err(Error::Refused { status: status.clamp(125, 127), reason: reason.chars().take(1000).collect() })
             }
         }
+    }
+
+    /// Moves the guest's clock forward to ours, if it has fallen behind.
+    pub fn set_clock(self) -> Result<(), Error> {
+        self.request(&Request::SetClock(SystemTime::now()))
     }
 
     pub fn power_off(self) -> Result<(), Error> {

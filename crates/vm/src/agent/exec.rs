@@ -25,11 +25,14 @@ pub struct Streams {
     pub stdin: Box<dyn Read + Send>,
     pub stdout: Box<dyn Write + Send>,
     pub stderr: Box<dyn Write + Send>,
+    /// Called once the command has started.
+    pub on_start: Box<dyn FnOnce() + Send>,
 }
 
 impl Default for Streams {
     fn default() -> Self {
-        Self { stdin: Box::new(io::empty()), stdout: Box::new(io::sink()), stderr: Box::new(io::sink()) }
+        let (stdout, stderr) = (Box::new(io::sink()), Box::new(io::sink()));
+        Self { stdin: Box::new(io::empty()), stdout, stderr, on_start: Box::new(|| ()) }
     }
 }
 
@@ -93,12 +96,13 @@ fn pass_on_signals(
 fn converse(
     agent: &Arc<Agent>,
     command: Exec,
-    Streams { stdin, mut stdout, mut stderr }: Streams,
+    Streams { stdin, mut stdout, mut stderr, on_start }: Streams,
     (inputs, queued): (SyncSender<Input>, Receiver<Input>),
     events: &Sender<Event>,
 ) -> Result<u8, Error> {
     let takes_input = command.stdin;
     agent.request(&Request::Exec(command))?;
+    on_start();
     // A command may be silent, or leave its input unread, for as long as it likes.
     agent.socket.set_read_timeout(None)?;
     agent.socket.set_write_timeout(None)?;

@@ -13,6 +13,12 @@ pub fn of_file(path: &Path) -> String {
     format!("{path:?} {:?}", identity.ok())
 }
 
+/// Changes when the modules in `directory` do. Nothing if that cannot be told without reading them.
+pub fn of_modules(directory: &Path) -> Option<String> {
+    let list = directory.join("modules.dep");
+    list.is_file().then(|| of_file(&list))
+}
+
 /// Changes when a kernel or its modules are installed on this host, updated or removed. Reads no file.
 pub fn of_host_kernels() -> Digest {
     let list = |directory: &str| files::list(Path::new(directory)).unwrap_or_default();

@@ -83,6 +83,3 @@ impl Archive {
         self.0
     }
 }
-
-#[cfg(all(test, target_os = "linux"))]
-mod tests;

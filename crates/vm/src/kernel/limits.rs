@@ -19,6 +19,10 @@ pub const MAX_LISTED_MODULES: usize = 50_000;
 pub const MAX_MODULE_SIZE: u64 = 64 << 20;
 /// All the modules that go into an initramfs.
 pub const MAX_MODULES_SIZE: u64 = 128 << 20;
+/// All the modules of a kernel, for their disk. Those of distributions have 25 to 600 MiB.
+pub const MAX_MODULE_TREE_SIZE: u64 = 1 << 30;
+/// All the aliases of those modules. A kernel with every driver has 1.5 MiB.
+pub const MAX_ALIASES_SIZE: u64 = 16 << 20;
 pub const MAX_MODULES: usize = 64;
 /// A module's own list of its dependencies: 64 names of the 56 bytes that Linux allows.
 pub const MAX_DEPENDS_SIZE: usize = 4096;

@@ -7,6 +7,7 @@ pub mod fingerprint;
 mod image;
 mod initramfs;
 mod limits;
+mod module_tree;
 mod modules;
 
 use std::io;
@@ -15,9 +16,10 @@ use std::path::{Path, PathBuf};
 pub use cache::{has_pvh_entry, unpacked};
 pub(crate) use files::read_bounded;
 pub use files::{BootFiles, HostFiles};
-pub(crate) use initramfs::with_agent;
+pub use initramfs::with_agent;
 use limits::MAX_FOUND_KERNEL_SIZE;
-pub use limits::{MAX_SIZE, check_size};
+pub use limits::{MAX_MODULE_TREE_SIZE, MAX_SIZE, check_size};
+pub use module_tree::each_module_file;
 use modules::Modules;
 
 const MODULE_ROOTS: [&str; 2] = ["/lib/modules", "/usr/lib/modules"];
@@ -38,6 +40,8 @@ pub enum Error {
     MissingDependency { module: String, dependency: String },
     #[error("the kernel's modules are larger, more, or need more others, than any real ones")]
     TooManyModules,
+    #[error("cannot write the disk of the kernel's modules")]
+    ModuleDisk(#[source] io::Error),
     #[error("cannot unpack the kernel; name an uncompressed one with --kernel")]
     Unpack(#[source] io::Error),
 }
@@ -55,6 +59,7 @@ fn list(files: &dyn BootFiles, path: &str) -> Vec<String> {
 pub struct Kernel {
     bytes: Vec<u8>,
     modules: Modules,
+    modules_directory: Option<PathBuf>,
 }
 
 impl Kernel {
@@ -86,7 +91,7 @@ impl Kernel {
                 continue;
             };
             match Modules::collect(files, &directory) {
-                Ok(modules) => return Ok(Some(Self { bytes, modules })),
+                Ok(modules) => return Ok(Some(Self { bytes, modules, modules_directory: Some(directory.into()) })),
                 Err(Error::LacksDriver { driver, .. }) => {
                     tracing::warn!("passing over the kernel {path:?}, which has no {driver} driver");
                 }
@@ -110,23 +115,30 @@ impl Kernel {
             return Err(Error::NotAKernel(path.into()));
         }
         let release = image::release(&bytes);
-        let modules = match modules {
+        let (modules, modules_directory) = match modules {
             Some(directory) => {
                 let own = release.map(|release| directory.join(release)).filter(|own| own.is_dir());
                 let directory = own.as_deref().unwrap_or(directory);
-                Modules::collect(&HostFiles::new(directory), "").map_err(|error| match error {
+                let modules = Modules::collect(&HostFiles::new(directory), "").map_err(|error| match error {
                     Error::NoModules(_) => Error::NoModules(directory.into()),
                     Error::LacksDriver { driver, .. } => Error::LacksDriver { modules: directory.into(), driver },
                     other => other,
-                })?
+                })?;
+                (modules, Some(directory.to_owned()))
             }
             None => {
                 let host = HostFiles::new("/");
                 let directory = release.and_then(|release| modules_directory(&host, &release));
-                directory.map(|directory| Modules::collect(&host, &directory)).transpose()?.unwrap_or_default()
+                let modules = directory.as_ref().map(|directory| Modules::collect(&host, directory)).transpose()?;
+                (modules.unwrap_or_default(), directory.map(PathBuf::from))
             }
         };
-        Ok(Self { bytes, modules })
+        Ok(Self { bytes, modules, modules_directory })
+    }
+
+    /// Where all its modules are: among the files that it was found in, or else on this host.
+    pub fn modules_directory(&self) -> Option<&Path> {
+        self.modules_directory.as_deref()
     }
 
     pub fn bytes(&self) -> &[u8] {

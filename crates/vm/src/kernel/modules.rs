@@ -11,8 +11,15 @@ use super::{BootFiles, Error, list, read};
 /// No boot works without these.
 const REQUIRED: [&str; 4] = ["virtio_blk", "ext4", "erofs", "overlay"];
 /// Which of these a boot uses depends on its VMM. ext4 asks for its checksum by an alias, and so does not depend on it.
-const OPTIONAL: [&str; 6] =
-    ["virtio_pci", "virtio_mmio", "virtio_console", "virtio_net", "vmw_vsock_virtio_transport", "crc32c_generic"];
+const OPTIONAL: [&str; 7] = [
+    "virtio_pci",
+    "virtio_mmio",
+    "virtio_console",
+    "virtio_net",
+    "virtio_balloon",
+    "vmw_vsock_virtio_transport",
+    "crc32c_generic",
+];
 
 #[derive(Default)]
 pub struct Modules {
@@ -96,28 +103,35 @@ fn listed(index: &str) -> Result<Vec<String>, Error> {
     if paths.len() > MAX_LISTED_MODULES { Err(Error::TooManyModules) } else { Ok(paths) }
 }
 
-/// From the module's own record, which is there even where depmod never ran.
-fn dependencies(module: &[u8]) -> Result<Vec<String>, Error> {
-    const KEY: &[u8] = b"\0depends=";
-    let Some(start) = memchr::memmem::find(module, KEY) else { return Ok(Vec::new()) };
-    let record = &module[start + KEY.len()..];
-    let length = memchr::memchr(0, record).unwrap_or(record.len());
-    if length > MAX_DEPENDS_SIZE {
+/// The values of `key` in the module's own record, which is there even where depmod never ran.
+pub fn recorded<'a>(module: &'a [u8], key: &'a str) -> impl Iterator<Item = &'a [u8]> {
+    let starts = memchr::memmem::find_iter(module, key).filter(|start| *start > 0);
+    // Inside a longer word it is no key.
+    let starts = starts.filter(|start| !(b' '..=b'~').contains(&module[start - 1]));
+    starts.filter_map(|start| {
+        let value = module[start + key.len()..].strip_prefix(b"=")?;
+        let value = &value[..value.len().min(MAX_DEPENDS_SIZE + 1)];
+        Some(&value[..memchr::memchr(0, value).unwrap_or(value.len())])
+    })
+}
+
+pub fn dependencies(module: &[u8]) -> Result<Vec<String>, Error> {
+    let record = recorded(module, "depends").next().unwrap_or_default();
+    if record.len() > MAX_DEPENDS_SIZE {
         return Err(Error::TooManyModules);
     }
-    let names = lossy(&record[..length]);
-    Ok(names.split(',').filter(|name| !name.is_empty()).map(|name| name.replace('-', "_")).collect())
+    Ok(lossy(record).split(',').filter(|name| !name.is_empty()).map(|name| name.replace('-', "_")).collect())
 }
 
 /// The name of the module at `path`, if that is a module's path.
-fn name_of(path: &str) -> Option<String> {
+pub fn name_of(path: &str) -> Option<String> {
     let (name, suffix) = path.rsplit('/').next()?.split_once(".ko")?;
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
     (is_plain && ["", ".gz", ".xz", ".zst"].contains(&suffix)).then(|| name.replace('-', "_"))
 }
 
 /// The paths of the modules below `directory`, relative to it.
-fn search(files: &dyn BootFiles, directory: &str) -> Vec<String> {
+pub fn search(files: &dyn BootFiles, directory: &str) -> Vec<String> {
     let mut found = Vec::new();
     let mut pending = std::collections::VecDeque::from(list(files, directory));
     // These two lead into the kernel's source.

@@ -1,5 +1,7 @@
 //! What each VMM must be able to do. All give the guest the same disks, console and agent.
 
+use std::io;
+use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
 
 use files::FileError;
@@ -45,6 +47,10 @@ pub enum Error {
     NoKvm(String),
     #[error("there is no tap {0}; make it with `sudo ip tuntap add {0} mode tap user $USER`")]
     NoTap(String),
+    #[error("the port {0} is taken; stop what listens there, or publish another")]
+    PortTaken(SocketAddrV4),
+    #[error("cannot listen on {0}")]
+    Listen(SocketAddrV4, #[source] io::Error),
     #[error("SUBFLOOR_ACCEL is {0:?}, which is neither hardware nor emulation")]
     BadAccel(String),
 }

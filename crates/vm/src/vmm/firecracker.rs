@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use files::At;
 use guest::boot::{Addressing, Channel};
@@ -15,8 +16,17 @@ use crate::network::Network;
 use crate::spec::{Access, Disk, Spec, Transport};
 
 const CONFIG: &str = "firecracker.json";
+/// The first version that takes back the memory that a guest frees. Older ones refuse the setting.
+const REPORTS_FREE_PAGES: (u32, u32) = (1, 14);
 
 pub struct Firecracker;
+
+/// It prints `Firecracker v1.14.0`.
+fn version() -> Option<(u32, u32)> {
+    let printed = Command::new(Vmm::Firecracker.program()).arg("--version").output().ok()?.stdout;
+    let mut numbers = str::from_utf8(&printed).ok()?.split_once(" v")?.1.split('.').map(|number| number.parse().ok());
+    numbers.next()?.zip(numbers.next()?)
+}
 
 impl Driver for Firecracker {
     fn channel(&self) -> Channel {
@@ -49,13 +59,16 @@ impl Driver for Firecracker {
         };
         // Its keyboard controller is there only to reset the machine, and probing it takes half a second.
         let boot_args = format!("console=ttyS0 reboot=k i8042.noaux i8042.nomux i8042.dumbkbd {command_line}");
-        let config = json!({
+        let mut config = json!({
             "boot-source": { "kernel_image_path": KERNEL, "initrd_path": INITRAMFS, "boot_args": boot_args },
             "drives": spec.disks.iter().enumerate().map(drive).collect::<Vec<_>>(),
             "machine-config": { "vcpu_count": spec.machine.cpus, "mem_size_mib": spec.machine.memory_mb },
             "network-interfaces": interfaces,
             "vsock": { "guest_cid": 3, "uds_path": VSOCK },
         });
+        if spec.is_lasting() && version().is_some_and(|version| version >= REPORTS_FREE_PAGES) {
+            config["balloon"] = json!({ "amount_mib": 0, "deflate_on_oom": true, "free_page_reporting": true });
+        }
         let path = directory.join(CONFIG);
         fs::write(&path, config.to_string()).at("write", &path)?;
         Ok(words(&format!("--api-sock {CONTROL} --config-file {CONFIG} --level Warning")).collect())

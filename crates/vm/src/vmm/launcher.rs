@@ -1,9 +1,9 @@
 //! Choosing a VMM, and checking what it can do.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::SystemTime;
+use std::{fmt, io};
 
 use guest::boot::{Addressing, Channel, Configuration};
 use guest::wire::Bytes;
@@ -14,9 +14,9 @@ use super::driver::{Accel, Driver, Error, names};
 use super::kind::Vmm;
 use super::{accel, firecracker, qemu, vz};
 use crate::control::Control;
-use crate::network::Network;
+use crate::network::{Network, PortForward};
 use crate::process;
-use crate::spec::{Access, Machine, Spec};
+use crate::spec::{Machine, Spec};
 
 /// Those that this system may have, the preferred one first.
 pub const NATIVE: [Vmm; 2] =
@@ -71,6 +71,18 @@ pub fn check(vmm: Vmm, machine: &Machine) -> Result<(), Error> {
     if vmm == Vmm::Firecracker { accel::kvm_access().map_err(Error::NoKvm) } else { Ok(()) }
 }
 
+/// A VMM would only say that it cannot set up a rule.
+pub fn check_ports(ports: &[PortForward]) -> Result<(), Error> {
+    let bind = |port: &PortForward| {
+        port.try_bind().map_err(|error| match error.kind() {
+            io::ErrorKind::AddrInUse => Error::PortTaken(port.host),
+            _ => Error::Listen(port.host, error),
+        })
+    };
+    // All at once, since two may be the same.
+    ports.iter().map(bind).collect::<Result<Vec<_>, _>>().map(drop)
+}
+
 fn has_interface(name: &str) -> bool {
     let is_it = |line: &str| line.split(':').next().is_some_and(|first| first.trim() == name);
     std::fs::read_to_string("/proc/net/dev").map_or(true, |table| table.lines().any(is_it))
@@ -115,8 +127,11 @@ impl Launcher {
             addressing,
             forwarded: spec.forwarded.clone(),
             init: spec.init,
-            lasting: spec.disks[0].access == Access::Durable,
+            lasting: spec.is_lasting(),
             layers: spec.partitions,
+            hosts: spec.identity.hosts.iter().map(|entry| entry.0.clone()).collect(),
+            modules_disk: spec.modules_disk,
+            volumes: spec.volumes.clone(),
             mounts: Vec::new(),
         }
     }
@@ -135,6 +150,7 @@ impl Launcher {
 
     pub(crate) fn command(&self, spec: &Spec, command_line: &str, directory: &Path) -> Result<Command, Error> {
         check(self.vmm, &spec.machine)?;
+        check_ports(&spec.machine.ports)?;
         let mut command = Command::new(&self.program);
         command.args(driver(self.vmm).arguments(spec, &self.accel, command_line, directory)?).current_dir(directory);
         Ok(command)

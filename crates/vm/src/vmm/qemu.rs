@@ -88,6 +88,10 @@ impl Driver for Qemu {
                 spec.identity.mac_address()
             );
         }
+        if spec.is_lasting() {
+            // Never beside a memory file that other guests map: QEMU would punch holes in it.
+            line += " -device virtio-balloon-pci,free-page-reporting=on";
+        }
         let (board, tuning) = board(accel);
         Ok(board
             .into_iter()

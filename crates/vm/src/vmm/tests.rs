@@ -6,13 +6,15 @@ use crate::{Access, Disk, Identity, Init, Machine, Network, Spec, Transport};
 
 fn spec(lower: Disk, network: Network) -> Spec {
     Spec {
-        identity: Identity { hostname: "web".into(), machine_id: "0123456789abcdef0123456789abcdef".into() },
+        identity: Identity { hostname: "web".into(), ..Identity::random() },
         init: Init::Image,
         forwarded: Vec::new(),
         kernel: "/a, b/kernel".into(),
         initramfs: "/a, b/initramfs".into(),
         disks: vec![Disk::file("/a, b/upper".as_ref(), Access::Durable), lower],
         partitions: 0,
+        modules_disk: None,
+        volumes: Vec::new(),
         machine: Machine { cpus: 2, memory_mb: 1024, network, ip: None, ports: Vec::new() },
     }
 }

@@ -9,7 +9,7 @@ mod ls;
 mod profile;
 mod prune;
 pub mod pull;
-mod push;
+pub mod push;
 mod rm;
 mod save;
 mod tag;

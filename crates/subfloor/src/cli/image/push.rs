@@ -7,14 +7,14 @@ use crate::cli::Context;
 pub struct Args {
     /// The image
     image: String,
-    /// Where it goes, such as localhost:5000/team/app:1.2
+    /// Where it goes, such as localhost:5000/team/app:1.2 [default: the image's own name]
     #[arg(value_name = "REF")]
-    reference: String,
+    reference: Option<String>,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let pushed = context.open()?.push(&self.image, &self.reference)?;
+        let pushed = context.open()?.push(&self.image, self.reference.as_ref().unwrap_or(&self.image))?;
         context.report(&pushed, || {
             format!(
                 "Pushed {} ({})\n{} uploaded ({}), {} mounted, {} already there",

@@ -1,13 +1,14 @@
 use anyhow::Result;
 
 use crate::cli::Context;
+use crate::cli::environment::EnvironmentArgs;
 use crate::cli::options::LazyArgs;
 use crate::cli::vm_args::VmArgs;
 use crate::{CreateOptions, Source};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The instance's name, which is also its hostname
+    /// The instance's name, which by default is also its hostname
     name: String,
     /// The image [default: default_image of the config]
     #[arg(long)]
@@ -20,6 +21,14 @@ pub struct Args {
     /// Do not fetch the rest of a lazy disk in the background
     #[arg(long)]
     no_fill: bool,
+    /// Leave the image's init unused, and idle
+    #[arg(long)]
+    init: bool,
+    /// Delete the instance when it stops
+    #[arg(long)]
+    rm: bool,
+    #[command(flatten)]
+    environment: EnvironmentArgs,
     #[command(flatten)]
     vm: VmArgs,
 }
@@ -32,7 +41,8 @@ impl Args {
         };
         let mut options = CreateOptions::default();
         options.vm = self.vm.into_options(self.lazy)?;
-        options.no_fill = self.no_fill;
+        (options.no_fill, options.init, options.delete_when_stopped) = (self.no_fill, self.init, self.rm);
+        self.environment.for_instance(&mut options)?;
         let instance = context.open()?.create(&self.name, source, &options)?;
         context.report(&instance.info()?, String::new)
     }

@@ -7,6 +7,7 @@ use files::printable;
 use serde_json::json;
 use vm::Log;
 
+use crate::Status;
 use crate::cli::Context;
 
 #[derive(clap::Args)]
@@ -19,13 +20,17 @@ pub struct Args {
     /// Go on printing until the instance stops
     #[arg(short, long)]
     follow: bool,
+    /// Print the console, even if the instance has a service
+    #[arg(long)]
+    console: bool,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         ensure!(!(self.follow && context.globals.json), "--follow has no JSON form");
-        let instance = sandbox::Instance::open(&context.open()?.images.store, &self.name)?;
-        let path = instance.log_path();
+        let instance = context.open()?.instance(&self.name)?;
+        let info = instance.info()?;
+        let path = info.output_path.filter(|_| !self.console).unwrap_or(info.console_path);
         let mut file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let mut unread = std::fs::read(Log::older_part(&path)).unwrap_or_default();
         let mut lines = take_lines(&mut file, &mut unread, !self.follow)?;
@@ -35,7 +40,7 @@ impl Args {
         let mut goes_on = self.follow;
         while goes_on {
             std::thread::sleep(Duration::from_millis(200));
-            goes_on = instance.is_running();
+            goes_on = instance.info().is_ok_and(|info| info.status == Status::Running);
             for line in take_lines(&mut file, &mut unread, !goes_on)? {
                 goes_on &= writeln!(io::stdout(), "{}", printable(&line)).is_ok();
             }

@@ -1,23 +1,69 @@
 use anyhow::Result;
-use image::units::{Size, ago};
+use image::units::{Size, ago, count};
 
 use crate::cli::Context;
-use crate::cli::output::Table;
+use crate::cli::output::{Table, age, lines};
 use crate::{InstanceInfo, Status};
 
-pub fn run(context: &Context) -> Result<()> {
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print only their names
+    #[arg(short, long)]
+    quiet: bool,
+    /// Docker's way to ask for the stopped ones, which are always listed
+    #[arg(short, long, hide = true)]
+    all: bool,
+}
+
+pub fn run(context: &Context, args: &Args) -> Result<()> {
     let instances = context.open()?.instances()?;
+    if args.quiet {
+        return context.report(&instances, || lines(&instances, |it| it.name.clone()));
+    }
     let row = |it: &InstanceInfo| {
         [
             it.name.clone(),
-            if it.status == Status::Running { "running" } else { "stopped" }.into(),
+            status(it),
             it.image.clone(),
             it.vmm.clone(),
             Size(it.physical_bytes).to_string(),
             it.created_at.map(|time| ago(time.into())).unwrap_or_default(),
-            it.ports.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
+            spaced(&it.ports),
         ]
     };
     let headings = ["NAME", "STATUS", "IMAGE", "VMM", "ON DISK", "CREATED", "PORTS"];
     context.report(&instances, || Table::new(headings, instances.iter().map(row)))
+}
+
+pub fn inspect(context: &Context, name: &str) -> Result<()> {
+    let it = context.open()?.instance(name)?.info()?;
+    let service = it.command.as_ref().map(|command| {
+        [("command", command.join(" ")), ("restart", it.restart.to_string()), ("restarts", it.restarts.to_string())]
+    });
+    let rows = [
+        ("name", it.name.clone()),
+        ("status", status(&it)),
+        ("image", it.image.clone()),
+        ("digest", it.digest.clone()),
+        ("created", age(it.created_at)),
+        ("hostname", it.hostname.clone()),
+        ("machine", format!("{}, {}, {}", it.vmm, count(it.cpus as usize, "CPU"), Size(it.memory_bytes))),
+        ("network", it.network.to_string()),
+        ("ports", spaced(&it.ports)),
+        ("upper", format!("{}, with {} on disk", Size(it.upper_bytes), Size(it.physical_bytes))),
+    ];
+    let rows = rows.into_iter().chain(service.into_iter().flatten());
+    context.report(&it, || Table::bare(rows.map(|(name, value)| [name.to_owned(), value])))
+}
+
+fn status(instance: &InstanceInfo) -> String {
+    match (instance.status, instance.exit_status) {
+        (Status::Running, _) => "running".to_owned(),
+        (_, Some(status)) => format!("exited ({status})"),
+        (_, None) => "stopped".to_owned(),
+    }
+}
+
+fn spaced(items: &[impl ToString]) -> String {
+    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
 }

@@ -4,6 +4,7 @@ mod cp;
 mod create;
 mod logs;
 mod ls;
+mod update;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -17,7 +18,7 @@ use signal_hook::iterator::Signals;
 use super::Context;
 use super::command::{CommandArgs, exit_with};
 use super::output::confirm;
-use crate::{Started, Stopped};
+use crate::{Instance, Started, Stopped};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -29,20 +30,25 @@ pub enum Command {
         name: String,
     },
     /// Shut an instance down
-    Stop {
-        /// The instance
-        name: String,
-        /// How long the guest gets before it is killed
-        #[arg(long, value_name = "DURATION", default_value = "2m")]
-        timeout: Duration,
-    },
+    Stop(Stopping),
+    /// Stop an instance if it runs, and start it again
+    Restart(Stopping),
+    /// Change a stopped instance's machine
+    Update(update::Args),
     /// Discard all that a stopped instance has written
     Reset(Destruction),
     /// Remove an instance and all that it has written
+    #[command(alias = "rm")]
     Delete(Destruction),
     /// List the instances
-    Ls,
-    /// Print an instance's console log
+    #[command(alias = "ps")]
+    Ls(ls::Args),
+    /// Show one instance
+    Inspect {
+        /// The instance
+        name: String,
+    },
+    /// Print what an instance's service has written, or else its console
     Logs(logs::Args),
     /// Run a command in an instance, and exit with its status
     Exec {
@@ -62,6 +68,20 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
+pub struct Stopping {
+    /// The instance
+    name: String,
+    /// How long the guest, or its service, gets before it is killed
+    #[arg(short, long, alias = "time", value_name = "DURATION", default_value = "2m", value_parser = duration_or_seconds)]
+    timeout: Duration,
+}
+
+/// Docker takes a bare number of seconds.
+fn duration_or_seconds(text: &str) -> Result<Duration, String> {
+    text.parse().or_else(|error| format!("{text}s").parse().map_err(|_: String| error))
+}
+
+#[derive(clap::Args)]
 pub struct Destruction {
     /// The instance
     pub name: String,
@@ -75,15 +95,18 @@ impl Command {
         match self {
             Self::Create(args) => args.run(context),
             Self::Start { name } => start(context, &name),
-            Self::Stop { name, timeout } => stop(context, &name, timeout),
+            Self::Stop(args) => stop(context, &args, Instance::stop),
+            Self::Restart(args) => stop(context, &args, Instance::restart),
+            Self::Update(args) => args.run(context),
             Self::Reset(args) => reset(context, &args),
             Self::Delete(args) => delete(context, &args),
-            Self::Ls => ls::run(context),
+            Self::Ls(args) => ls::run(context, &args),
+            Self::Inspect { name } => ls::inspect(context, &name),
             Self::Logs(args) => args.run(context),
             Self::Exec { name, command, options } => {
                 let exec = || {
                     let instance = context.open()?.instance(&name)?;
-                    options.attached(command, |command| instance.exec(command))
+                    Ok(options.attached(command, |command| instance.exec(command))?.status)
                 };
                 return Ok(exit_with(context, exec()));
             }
@@ -108,8 +131,12 @@ fn start(context: &Context, name: &str) -> Result<()> {
     context.report(&instance.info()?, String::new)
 }
 
-fn stop(context: &Context, name: &str, timeout: Duration) -> Result<()> {
-    let forced = context.open()?.instance(name)?.stop(timeout.0)? == Stopped::Killed;
+fn stop(
+    context: &Context,
+    Stopping { name, timeout }: &Stopping,
+    method: fn(&Instance, std::time::Duration) -> Result<Stopped, crate::Error>,
+) -> Result<()> {
+    let forced = method(&context.open()?.instance(name)?, timeout.0)? == Stopped::Killed;
     if forced {
         tracing::warn!("{name} did not shut down in time and was killed; what it had not synced is lost");
     }

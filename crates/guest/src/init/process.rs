@@ -1,0 +1,78 @@
+//! A command that has started: the signals that go to it, and the status that it ends with.
+
+use std::fs::File;
+use std::io;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rustix::process::{Pid, Signal, WaitOptions};
+use rustix::termios::{self, LocalModes, SpecialCodeIndex};
+
+use super::signals::{self, Reach};
+use crate::protocol::Role;
+
+pub struct Process {
+    /// With [`Role::MainUnderInit`], that init.
+    pid: Pid,
+    role: Role,
+    reach: Reach,
+    ended: AtomicBool,
+    /// The signal in whose place we have sent SIGKILL.
+    killed_for: OnceLock<Signal>,
+}
+
+impl Process {
+    pub fn new(pid: Pid, role: Role, reach: Reach) -> Self {
+        Self { pid, role, reach, ended: AtomicBool::new(false), killed_for: OnceLock::new() }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended.load(Ordering::SeqCst)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        if !self.has_ended() {
+            // First, since a handler may reset itself when it runs.
+            self.end_if_unhandled(signal);
+            signals::send(self.pid, signal, self.reach);
+        }
+    }
+
+    /// Lets Ctrl-C and Ctrl-\ among `keys` end a PID 1, as they end any other process.
+    pub fn notice_keys(&self, terminal: &File, keys: &[u8]) {
+        if self.role != Role::Main {
+            return;
+        }
+        let Ok(settings) = termios::tcgetattr(terminal) else { return };
+        if !settings.local_modes.contains(LocalModes::ISIG) || termios::tcgetpgrp(terminal) != Ok(self.pid) {
+            return;
+        }
+        for (index, signal) in [(SpecialCodeIndex::VINTR, Signal::INT), (SpecialCodeIndex::VQUIT, Signal::QUIT)] {
+            // Zero turns the key off.
+            let key = settings.special_codes[index];
+            if key != 0 && keys.contains(&key) {
+                self.end_if_unhandled(signal);
+            }
+        }
+    }
+
+    fn end_if_unhandled(&self, signal: Signal) {
+        if self.role == Role::Main && signals::FORWARDED.contains(&signal) && signals::is_unhandled(self.pid, signal) {
+            let _ = self.killed_for.set(signal);
+            signals::send(self.pid, Signal::KILL, Reach::Process);
+        }
+    }
+
+    /// Returns the status that a shell would give.
+    pub fn wait(&self) -> io::Result<u8> {
+        let waited = rustix::io::retry_on_intr(|| rustix::process::waitpid(Some(self.pid), WaitOptions::empty()));
+        self.ended.store(true, Ordering::SeqCst);
+        let (_, status) = waited?.ok_or(io::ErrorKind::NotFound)?;
+        Ok(match (status.terminating_signal().and_then(Signal::from_named_raw), self.killed_for.get()) {
+            (Some(Signal::KILL), Some(signal)) => u8::try_from(128 + signal.as_raw()).unwrap_or(u8::MAX),
+            // This is how the kernel ends the PID 1 of a namespace that powers off. A real SIGINT cannot.
+            (Some(Signal::INT), _) if self.role != Role::Other => 0,
+            _ => signals::shell_status(status),
+        })
+    }
+}

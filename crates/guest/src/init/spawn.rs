@@ -1,0 +1,136 @@
+//! Starts one command for the host, on pipes or a terminal.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{PermissionsExt, fchown};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use rustix::process::Pid;
+use rustix::pty::{self, OpenptFlags};
+use rustix::termios::{self, Winsize};
+
+use super::console::warn;
+use super::container::Container;
+use super::user::User;
+use super::{small_init, sys};
+use crate::protocol::{DEFAULT_PATH, Exec, Output, Reply, Role, Size};
+use crate::wire::Bytes;
+
+/// Opening /dev/stdout checks the stream's mode, and a command may become another user first.
+const FOR_ALL_USERS: u32 = 0o666;
+
+/// A descriptor that the command writes to, and the message that carries its bytes.
+pub type Source = (File, fn(Bytes) -> Output);
+
+/// Our ends of the command's descriptors.
+pub struct Ends {
+    pub stdin: Option<File>,
+    pub outputs: Vec<Source>,
+    pub terminal: Option<File>,
+}
+
+/// Why a command did not start.
+pub struct Refusal(pub Reply);
+
+impl From<io::Error> for Refusal {
+    fn from(error: io::Error) -> Self {
+        Self(Reply::Failed(125, error.to_string()))
+    }
+}
+
+pub fn spawn(request: &Exec, hostname: &str, container: &Container) -> Result<(Pid, Ends), Refusal> {
+    let spawn = || spawn_here(request, hostname);
+    match request.role {
+        Role::Other => container.join(spawn)?,
+        Role::Main | Role::MainUnderInit => container.start(spawn),
+    }
+}
+
+fn spawn_here(request: &Exec, hostname: &str) -> Result<(Pid, Ends), Refusal> {
+    let mut argv = request.argv.iter().map(|word| OsStr::from_bytes(&word.0));
+    let program = argv.next().unwrap_or_default();
+    let mut command = Command::new(program);
+    command.args(argv).env_clear().env("HOSTNAME", hostname);
+    let ends = prepare(&mut command, request)?;
+    match command.spawn() {
+        Ok(child) => Ok((Pid::from_child(&child), ends)),
+        Err(error) => {
+            let status = if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 };
+            Err(Refusal(Reply::Failed(status, format!("cannot run {}: {error}", program.display()))))
+        }
+    }
+}
+
+fn prepare(command: &mut Command, request: &Exec) -> io::Result<Ends> {
+    let user = User::resolve(&request.user)?;
+    command.env("PATH", DEFAULT_PATH).env("HOME", &user.home);
+    if request.terminal.is_some() {
+        command.env("TERM", "xterm");
+    }
+    for variable in &request.env {
+        if let Some(equals) = variable.0.iter().position(|byte| *byte == b'=') {
+            command.env(OsStr::from_bytes(&variable.0[..equals]), OsStr::from_bytes(&variable.0[equals + 1..]));
+        }
+    }
+    let directory = Path::new("/").join(&request.directory);
+    fs::create_dir_all(&directory)
+        .map_err(|error| io::Error::other(format!("cannot work in {}: {error}", directory.display())))?;
+    command.current_dir(directory);
+    let ends = match request.terminal {
+        Some(size) => attach_terminal(command, request, size, user.uid)?,
+        None => attach_pipes(command, request, user.uid)?,
+    };
+
+    // The child takes these steps in this order, between its fork and its exec.
+    if request.role != Role::Other {
+        sys::child_mounts_proc(command);
+    }
+    sys::child_becomes(command, &user);
+    if request.role == Role::MainUnderInit {
+        sys::child_forks_under(command, small_init::NAME)?;
+    }
+    sys::child_starts_session(command, request.terminal.is_some());
+    Ok(ends)
+}
+
+fn attach_pipes(command: &mut Command, request: &Exec, uid: u32) -> io::Result<Ends> {
+    let pipe = || {
+        let (reader, writer) = io::pipe()?;
+        let (reader, writer) = (File::from(OwnedFd::from(reader)), File::from(OwnedFd::from(writer)));
+        fchown(&reader, Some(uid), None)?;
+        // A pipe has no name, so only those who may look into the command's /proc entry can reach it.
+        reader.set_permissions(Permissions::from_mode(FOR_ALL_USERS))?;
+        io::Result::Ok((reader, writer))
+    };
+    let (stdout, stderr) = (pipe()?, pipe()?);
+    let (its_stdin, stdin) = request.stdin.then(pipe).transpose()?.unzip();
+    command.stdin(its_stdin.map_or_else(Stdio::null, Stdio::from)).stdout(stdout.1).stderr(stderr.1);
+    Ok(Ends { stdin, outputs: vec![(stdout.0, Output::Stdout), (stderr.0, Output::Stderr)], terminal: None })
+}
+
+fn attach_terminal(command: &mut Command, request: &Exec, size: Size, uid: u32) -> io::Result<Ends> {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let master = File::from(pty::openpt(flags)?);
+    pty::unlockpt(&master)?;
+    resize(&master, size)?;
+    let slave = File::from(pty::ioctl_tiocgptpeer(&master, flags)?);
+    fchown(&slave, Some(uid), None)?;
+    // Any other command's terminal stays private, since other users may be logged in beside it.
+    if request.role != Role::Other {
+        slave.set_permissions(Permissions::from_mode(FOR_ALL_USERS))?;
+        let path = pty::ptsname(&master, Vec::new())?;
+        warn("make the terminal the console", rustix::mount::mount_bind(path, "/dev/console"));
+    }
+    command.stdin(slave.try_clone()?).stdout(slave.try_clone()?).stderr(slave);
+    let stdin = request.stdin.then(|| master.try_clone()).transpose()?;
+    Ok(Ends { stdin, outputs: vec![(master.try_clone()?, Output::Stdout)], terminal: Some(master) })
+}
+
+pub fn resize(terminal: &File, size: Size) -> io::Result<()> {
+    let size = Winsize { ws_row: size.rows, ws_col: size.columns, ws_xpixel: 0, ws_ypixel: 0 };
+    Ok(termios::tcsetwinsize(terminal, size)?)
+}

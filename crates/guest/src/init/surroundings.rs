@@ -1,0 +1,69 @@
+//! What Docker sets up for a container, and udev for a machine, besides the mounts.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::Path;
+
+use rustix::fs::{CWD, FileType, Mode};
+use rustix::process::{Resource, Rlimit};
+
+use super::console::warn;
+
+const SYSCTLS: [(&str, &str); 2] =
+    [("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0"), ("/proc/sys/net/ipv4/ping_group_range", "0 2147483647")];
+
+const LINKS: [(&str, &str); 5] = [
+    ("/dev/fd", "/proc/self/fd"),
+    ("/dev/stdin", "/proc/self/fd/0"),
+    ("/dev/stdout", "/proc/self/fd/1"),
+    ("/dev/stderr", "/proc/self/fd/2"),
+    ("/dev/core", "/proc/kcore"),
+];
+
+/// The kernel makes these for root alone, and only once their driver is loaded. Each has its minor number.
+const DEVICES_FOR_ALL: [(&str, u32); 2] = [("/dev/fuse", 229), ("/dev/net/tun", 200)];
+const MISC_MAJOR: u32 = 10;
+
+const MAX_OPEN_FILES: u64 = 1 << 20;
+
+/// For this process and its children.
+pub fn raise_limits() {
+    for (resource, limit) in [(Resource::Nofile, Some(MAX_OPEN_FILES)), (Resource::Nproc, None)] {
+        warn("raise a limit", rustix::process::setrlimit(resource, Rlimit { current: limit, maximum: limit }));
+    }
+}
+
+pub fn link_devices() {
+    for (link, target) in LINKS {
+        let _ = symlink(target, link);
+    }
+}
+
+pub fn set_up() {
+    for (path, value) in SYSCTLS {
+        warn(&format!("set {path}"), fs::write(path, value));
+    }
+    for (path, minor) in DEVICES_FOR_ALL {
+        warn(&format!("open {path} to all users"), open_to_all(Path::new(path), minor));
+    }
+    if !Path::new("/etc/mtab").is_symlink() {
+        let _ = fs::remove_file("/etc/mtab");
+        warn("link /etc/mtab", fs::create_dir_all("/etc").and_then(|()| symlink("/proc/mounts", "/etc/mtab")));
+    }
+}
+
+fn open_to_all(path: &Path, minor: u32) -> io::Result<()> {
+    if !path.exists() {
+        path.parent().map(fs::create_dir_all).transpose()?;
+        let device = rustix::fs::makedev(MISC_MAJOR, minor);
+        rustix::fs::mknodat(CWD, path, FileType::CharacterDevice, Mode::empty(), device)?;
+    }
+    fs::set_permissions(path, Permissions::from_mode(0o666))
+}
+
+/// An image that was exported from a container has this file. An init that finds it leaves the disks to the host, and
+/// so would power off with the upper still in use.
+pub fn remove_container_mark() {
+    let _ = fs::remove_file("/.dockerenv");
+}

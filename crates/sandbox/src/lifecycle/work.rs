@@ -1,0 +1,48 @@
+//! Working with an instance: commands, copies and snapshots.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use image::Kind;
+
+use crate::command::{Command, Output};
+use crate::error::Error;
+use crate::host::Host;
+use crate::instance::Instance;
+use crate::snapshot::Snapshot;
+use crate::supervisor::agent_of;
+
+pub fn exec(host: &Host, instance: &Instance, command: Command) -> Result<Output> {
+    if command.argv.is_empty() {
+        return Err(Kind::InvalidInput.error("the command is empty"));
+    }
+    let image = host.images.store.image(&instance.metadata.lower_digest)?;
+    let agent = agent_of(instance)?;
+    let events = command.listen();
+    Ok(command.execute(agent, &instance.metadata.choices().applied_to(&image.config.run), &events)?)
+}
+
+pub fn copy_in(instance: &Instance, source: &Path, destination: &Path) -> Result<()> {
+    Ok(agent_of(instance)?.upload(source, destination)?)
+}
+
+pub fn copy_out(instance: &Instance, source: &Path, destination: &Path) -> Result<()> {
+    Ok(agent_of(instance)?.download(source, destination)?)
+}
+
+/// A running instance is frozen for the copy.
+pub fn snapshot(host: &Host, instance: &mut Instance, name: &str, comment: &str) -> Result<Snapshot> {
+    let store = &host.images.store;
+    // The instance may be deleted before the snapshot pins its image.
+    let lease = store.lease();
+    lease.hold([instance.metadata.lower_digest.clone()])?;
+    let draft = Snapshot::draft(store, name)?;
+    let disk = match instance.claim() {
+        Ok(_claim) => draft.copy(instance.upper())?,
+        Err(Error::Running(name)) => agent_of(instance)?
+            .while_frozen(|| draft.copy(instance.upper()))
+            .with_context(|| format!("{name} could not be frozen for the copy; stop it first"))??,
+        Err(error) => return Err(error.into()),
+    };
+    Ok(draft.finish(&disk, instance, comment)?)
+}
