@@ -10,7 +10,7 @@ use testkit::{Cli, DockerRegistry, FaultyRegistry, Layout, Secrets, Tokens, fail
 use crate::support::{add_bootable, cli, write};
 
 fn login(cli: &Cli, registry: &str, password: &str) -> Command {
-    write(&cli.path("password"), &format!("{password}\r\n"));
+    write(&cli.path("password"), format!("{password}\r\n"));
     let mut command = cli.command(&["login", registry, "-u", Secrets::USER, "--password-stdin"]);
     command.stdin(fs::File::open(cli.path("password")).unwrap());
     command
@@ -31,7 +31,7 @@ fn a_checked_password_serves_us_and_skopeo_until_the_logout() {
         [(docker, others.clone()), (podman, json!({ "auths": { &host: { "auth": "b2xkOm9sZA==" } } }))]
     {
         fs::create_dir_all(cli.path(file).parent().unwrap()).unwrap();
-        write(&cli.path(file), &contents.to_string());
+        write(&cli.path(file), contents.to_string());
     }
 
     let refusal = fails(&mut login(&cli, &host, "mistyped"));
