@@ -12,6 +12,7 @@ pub mod files;
 mod init;
 pub mod mux;
 pub mod protocol;
+pub mod share;
 pub mod wire;
 
 #[cfg(target_os = "linux")]

@@ -1,0 +1,80 @@
+//! What the agent tells a share's server through the mount itself, so that it is ordered with the guest's requests.
+//!
+//! A message is the lookup of a name in the root. The name is longer than any file's can be, and the answer is an
+//! error, which the guest's kernel does not cache. This works on a read-only mount and on either front.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use rustix::fs::{AtFlags, statat};
+use rustix::io::Errno;
+
+use super::change::Kind;
+
+/// One more than `NAME_MAX`.
+const PADDING: [u8; 256] = [b'#'; 256];
+/// No other filesystem gives these for a lookup, so a wrong mount cannot seem to have obeyed.
+pub const DONE: Errno = Errno::ALREADY;
+pub const PENDING: Errno = Errno::INPROGRESS;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Control {
+    /// Show files as this user's.
+    Owner {
+        uid: u32,
+        gid: u32,
+    },
+    /// Is pending while the guest may still cache attributes that show an earlier owner.
+    AwaitOwner,
+    /// From now on, nothing that the calling thread does changes the host.
+    Replay(Pretend),
+    EndReplay,
+}
+
+/// How the server answers the lookups of a thread that replays.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pretend {
+    Nothing,
+    /// No name exists, so that it can be created again.
+    Absent,
+    /// A missing name exists, so that it can be removed again.
+    Present(Kind),
+}
+
+impl Control {
+    pub fn name(self) -> Vec<u8> {
+        let text = match self {
+            Self::Owner { uid, gid } => &format!("owner {uid} {gid}"),
+            Self::AwaitOwner => "await",
+            Self::Replay(Pretend::Nothing) => "replay",
+            Self::Replay(Pretend::Absent) => "replay absent",
+            Self::Replay(Pretend::Present(Kind::Directory)) => "replay directory",
+            Self::Replay(Pretend::Present(_)) => "replay file",
+            Self::EndReplay => "end",
+        };
+        [&PADDING, text.as_bytes()].concat()
+    }
+
+    pub fn parse(name: &[u8]) -> Option<Self> {
+        Some(match str::from_utf8(name.strip_prefix(&PADDING)?).ok()? {
+            "await" => Self::AwaitOwner,
+            "replay" => Self::Replay(Pretend::Nothing),
+            "replay absent" => Self::Replay(Pretend::Absent),
+            "replay directory" => Self::Replay(Pretend::Present(Kind::Directory)),
+            "replay file" => Self::Replay(Pretend::Present(Kind::File)),
+            "end" => Self::EndReplay,
+            text => {
+                let (uid, gid) = text.strip_prefix("owner ")?.split_once(' ')?;
+                Self::Owner { uid: uid.parse().ok()?, gid: gid.parse().ok()? }
+            }
+        })
+    }
+
+    pub(super) fn send(self, root: impl AsFd) -> io::Result<()> {
+        match statat(root, self.name(), AtFlags::SYMLINK_NOFOLLOW) {
+            Err(DONE) => Ok(()),
+            Err(error) => Err(error.into()),
+            Ok(_) => Err(io::Error::other("the mount is not a share")),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Repeats the host's changes in the guest, since only an operation through the guest's kernel wakes a watcher there.
+//!
+//! The server is told first, and then answers this thread's operations without carrying them out.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use rustix::fs::{
+    AtFlags, FileType, Mode, OFlags, ResolveFlags, StatxFlags, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, mkdirat,
+    mknodat, openat, openat2, statx, symlinkat, unlinkat, utimensat,
+};
+
+use super::change::{Change, Event, Kind};
+use super::control::{Control, Pretend};
+
+const NOW: Timespec = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+const OMIT: Timespec = Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT };
+
+pub(super) fn replay(root: &OwnedFd, changes: &[Change]) -> io::Result<()> {
+    Control::Replay(Pretend::Nothing).send(root)?;
+    let result = changes.iter().try_for_each(|change| replay_one(root, change));
+    result.and(Control::EndReplay.send(root))
+}
+
+/// Only a failure to tell the server is an error. An operation fails when the host has changed the file again, and
+/// then another change follows.
+fn replay_one(root: &OwnedFd, change: &Change) -> io::Result<()> {
+    let path = Path::new(".").join(OsStr::from_bytes(&change.path.0));
+    let (parent, name) = path.parent().zip(path.file_name()).unwrap_or((Path::new("."), OsStr::new(".")));
+    // On any other filesystem the operations would be real.
+    let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+    let Ok(parent) = openat2(root, parent, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty(), within)
+    else {
+        return Ok(());
+    };
+    let pretending = |pretend, operation: &dyn Fn() -> rustix::io::Result<()>| {
+        Control::Replay(pretend).send(root)?;
+        let _ = operation();
+        Control::Replay(Pretend::Nothing).send(root)
+    };
+    match change.event {
+        Event::Created(kind) => pretending(Pretend::Absent, &|| create(&parent, name, kind))?,
+        Event::Removed(kind) => pretending(Pretend::Present(kind), &|| remove(&parent, name, kind))?,
+        Event::Attributes => _ = touch(&parent, name, NOW),
+        Event::Modified => {}
+    }
+    if matches!(change.event, Event::Modified | Event::Created(Kind::File)) {
+        let _ = modify(&parent, name);
+    }
+    Ok(())
+}
+
+fn create(parent: &OwnedFd, name: &OsStr, kind: Kind) -> rustix::io::Result<()> {
+    match kind {
+        Kind::File => mknodat(parent, name, FileType::RegularFile, Mode::empty(), 0),
+        Kind::Directory => mkdirat(parent, name, Mode::empty()),
+        Kind::Symlink => symlinkat("-", parent, name),
+    }
+}
+
+fn remove(parent: &OwnedFd, name: &OsStr, kind: Kind) -> rustix::io::Result<()> {
+    // Trying to create the name makes the kernel look it up afresh. So it removes the server's stand-in, and not the
+    // cached inode, which may live on under another name.
+    let _ = mkdirat(parent, name, Mode::empty());
+    unlinkat(parent, name, if kind == Kind::Directory { AtFlags::REMOVEDIR } else { AtFlags::empty() })
+}
+
+fn modify(parent: &OwnedFd, name: &OsStr) -> rustix::io::Result<()> {
+    touch(parent, name, OMIT)?;
+    // Opening drops the cached pages, and closing raises IN_CLOSE_WRITE.
+    openat(parent, name, OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?;
+    Ok(())
+}
+
+/// Setting both times raises IN_ATTRIB. Setting only that of modification raises IN_MODIFY.
+fn touch(parent: &OwnedFd, name: &OsStr, last_access: Timespec) -> rustix::io::Result<()> {
+    // First, so that a watcher which reads at once finds what is new.
+    statx(parent, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_FORCE_SYNC, StatxFlags::BASIC_STATS)?;
+    utimensat(parent, name, &Timestamps { last_access, last_modification: NOW }, AtFlags::SYMLINK_NOFOLLOW)
+}
