@@ -1,0 +1,91 @@
+//! The shared directory, and the only two ways to name something in it: a checked name, and a path of such names.
+
+use std::ffi::{CStr, CString};
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use guest::share::Access;
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::io::Errno;
+
+use crate::host;
+use crate::status::{Status, hash};
+
+const NAME_MAX: usize = 255;
+/// So many names always fit in `PATH_MAX`.
+const NAMES_PER_CALL: usize = 15;
+
+/// One component of a path, which cannot lead out of its directory.
+#[derive(Clone, Copy)]
+pub(crate) struct Name<'a>(&'a CStr);
+
+impl<'a> Name<'a> {
+    pub fn new(name: &'a CStr) -> io::Result<Self> {
+        match name.to_bytes() {
+            b"" | b"." | b".." => Err(Errno::INVAL.into()),
+            bytes if bytes.contains(&b'/') => Err(Errno::INVAL.into()),
+            bytes if bytes.len() > NAME_MAX => Err(Errno::NAMETOOLONG.into()),
+            _ => Ok(Self(name)),
+        }
+    }
+
+    pub fn get(self) -> &'a CStr {
+        self.0
+    }
+}
+
+pub(crate) struct Root {
+    directory: File,
+    pub status: Status,
+    pub access: Access,
+    /// When a single file is shared, its name. The rest of the directory is hidden.
+    pub only: Option<CString>,
+}
+
+impl Root {
+    pub fn open(path: &Path, access: Access) -> io::Result<Self> {
+        let path = fs::canonicalize(path)?;
+        let kind = fs::metadata(&path)?.file_type();
+        let (directory, only) = match path.parent().zip(path.file_name()) {
+            _ if kind.is_dir() => (path.as_path(), None),
+            Some((parent, name)) if kind.is_file() => (parent, Some(CString::new(name.as_bytes())?)),
+            _ => return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is not a directory or a regular file")),
+        };
+        let directory = rustix::fs::open(directory, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        let directory = File::from(directory);
+        host::refuse_procfs(&directory)?;
+        // Better now than as an error at every request.
+        match beneath(&directory, b".") {
+            Err(error) if error.raw_os_error() == Some(libc::ENOSYS) => Err(io::Error::other("it needs Linux 5.6")),
+            result => result,
+        }?;
+        fs::metadata(host::proc_path(&directory)).map_err(|_| io::Error::other("it needs /proc to be mounted"))?;
+        Ok(Self { status: Status::of(&directory)?, directory, access, only })
+    }
+
+    /// An `O_PATH` descriptor. The kernel follows no link on the way, whatever is renamed meanwhile.
+    pub fn resolve(&self, names: &[&[u8]]) -> io::Result<File> {
+        let mut reached = None;
+        for names in names.chunks(NAMES_PER_CALL) {
+            reached = Some(beneath(reached.as_ref().unwrap_or(&self.directory), &names.join(&b'/'))?);
+        }
+        reached.map_or_else(|| self.directory.try_clone(), Ok)
+    }
+
+    pub fn check_writable(&self) -> io::Result<()> {
+        if self.access == Access::ReadWrite { Ok(()) } else { Err(Errno::ROFS.into()) }
+    }
+
+    /// The guest sees one device, so a filesystem that is mounted within the share needs numbers of its own.
+    pub fn inode_number(&self, status: &Status) -> u64 {
+        let (device, inode) = (status.identity.device, status.identity.inode);
+        if device == self.status.identity.device { inode } else { inode ^ hash(device) << 40 }
+    }
+}
+
+fn beneath(directory: &File, path: &[u8]) -> io::Result<File> {
+    let (flags, resolve) = (OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, ResolveFlags::NO_SYMLINKS);
+    Ok(openat2(directory, path, flags, Mode::empty(), resolve | ResolveFlags::BENEATH)?.into())
+}

@@ -1,0 +1,59 @@
+//! The handle that the rest of Subfloor holds.
+
+use std::ffi::OsStr;
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixListener;
+use std::path::Path;
+use std::sync::Arc;
+
+use guest::share::{Access, Change};
+
+use crate::root::Root;
+use crate::session::{OnChanges, Session};
+use crate::stream;
+use crate::virtio_fs::{self, Guard};
+
+/// A directory or a regular file of the host. Each call that serves it is one fresh mount in a guest.
+#[derive(Clone)]
+pub struct Share {
+    root: Arc<Root>,
+    on_changes: Option<OnChanges>,
+}
+
+impl Share {
+    /// Symbolic links in `path` itself are followed, here and never again.
+    pub fn open(path: impl AsRef<Path>, access: Access) -> io::Result<Self> {
+        let path = path.as_ref();
+        let named =
+            |error: io::Error| io::Error::new(error.kind(), format!("cannot share {}: {error}", path.display()));
+        Ok(Self { root: Arc::new(Root::open(path, access).map_err(named)?), on_changes: None })
+    }
+
+    /// If a single file is shared, the one name in the directory that the guest mounts.
+    pub fn file_name(&self) -> Option<&OsStr> {
+        self.root.only.as_deref().map(|name| OsStr::from_bytes(name.to_bytes()))
+    }
+
+    /// Makes each mount that the result serves report what others change, for the guest to replay.
+    ///
+    /// `on_changes` runs on a thread of that mount, and may block. A batch fits in one message of the agent's.
+    #[must_use]
+    pub fn watch(self, on_changes: impl Fn(Vec<Change>) + Send + Sync + 'static) -> Self {
+        Self { on_changes: Some(Arc::new(on_changes)), ..self }
+    }
+
+    /// Serves one connection of a vhost-user front end such as QEMU, on threads that end when it goes.
+    pub fn serve_virtio_fs(&self, listener: UnixListener) -> io::Result<Guard> {
+        virtio_fs::serve(self.session()?, listener)
+    }
+
+    /// Answers FUSE requests until the guest unmounts, the stream ends, or a message is malformed.
+    pub fn serve_stream(&self, reader: impl Read, writer: impl Write) -> io::Result<()> {
+        stream::serve(&self.session()?, reader, writer)
+    }
+
+    fn session(&self) -> io::Result<Session> {
+        Session::start(self.root.clone(), self.on_changes.clone())
+    }
+}

@@ -1,0 +1,149 @@
+//! The front for QEMU: a vhost-user device, which reads requests from the guest's memory and answers into it.
+
+use std::io;
+use std::os::unix::net::UnixListener;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use fuse_backend_rs::transport::{Reader, VirtioFsWriter};
+use vhost::vhost_user::{Listener, VhostUserProtocolFeatures, VhostUserVirtioFeatures};
+use vhost_user_backend::{VhostUserBackend, VhostUserDaemon, VringMutex, VringT};
+use virtio_queue::{DescriptorChain, QueueOwnedT};
+use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
+use vmm_sys_util::epoll::EventSet;
+use vmm_sys_util::event::{EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier};
+
+use crate::session::Session;
+
+type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
+
+/// One for requests, and one for those that get no answer.
+const QUEUES: usize = 2;
+const MAX_QUEUE_SIZE: usize = 1024;
+const VIRTIO_RING_F_INDIRECT_DESC: u64 = 1 << 28;
+const VIRTIO_RING_F_EVENT_IDX: u64 = 1 << 29;
+const VIRTIO_F_VERSION_1: u64 = 1 << 32;
+/// Requests come in runs. Looking out for the next spares the guest a notification, and us a sleep.
+const POLL_TIME: Duration = Duration::from_micros(300);
+
+/// When it is dropped, no connection is accepted and no request is answered any more.
+#[must_use]
+pub struct Guard {
+    listener: UnixListener,
+    stopped: Arc<AtomicBool>,
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        self.stopped.store(true, Relaxed);
+        // Wakes the thread, if the VMM never came.
+        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
+    }
+}
+
+pub(crate) fn serve(session: Session, listener: UnixListener) -> io::Result<Guard> {
+    listener.set_nonblocking(false)?;
+    let guard = Guard { listener: listener.try_clone()?, stopped: Arc::default() };
+    let memory = Memory::new(GuestMemoryMmap::new());
+    let exit = new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC)?;
+    let device =
+        Device { session, memory: memory.clone(), exit: Mutex::new(Some(exit)), stopped: guard.stopped.clone() };
+    let mut daemon = VhostUserDaemon::new("share-vhost".into(), Arc::new(device), memory)
+        .map_err(|error| io::Error::other(format!("cannot start a virtio-fs device: {error}")))?;
+    thread::Builder::new().name("share".into()).spawn(move || {
+        // Even a VMM that exits in good order ends the connection with an error.
+        if let Err(error) = daemon.start(&mut Listener::from(listener)).and_then(|()| daemon.wait()) {
+            tracing::debug!("a virtio-fs device ended: {error}");
+        }
+    })?;
+    Ok(guard)
+}
+
+struct Device {
+    session: Session,
+    /// The daemon puts the guest's memory into this.
+    memory: Memory,
+    /// For the one thread that serves both queues.
+    exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
+    stopped: Arc<AtomicBool>,
+}
+
+impl Device {
+    fn serve_queue(&self, vring: &VringMutex) -> Result<(), virtio_queue::Error> {
+        let mut last_request = Instant::now();
+        vring.disable_notification()?;
+        while !self.stopped.load(Relaxed) {
+            if self.serve_next(vring)? {
+                last_request = Instant::now();
+            } else if last_request.elapsed() < POLL_TIME {
+                thread::yield_now();
+            } else if vring.enable_notification()? && self.serve_next(vring)? {
+                vring.disable_notification()?;
+            } else {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says whether there was a request. The queue stays locked meanwhile, so that the VMM cannot stop it half way.
+    fn serve_next(&self, vring: &VringMutex) -> Result<bool, virtio_queue::Error> {
+        let (memory, mut vring) = (self.memory.memory(), vring.get_mut());
+        let Some(chain) = vring.get_queue_mut().iter(&*memory)?.next() else { return Ok(false) };
+        let head = chain.head_index();
+        vring.add_used(head, self.answer(&memory, chain).unwrap_or(0))?;
+        if vring.needs_notification()? {
+            let _ = vring.signal_used_queue();
+        }
+        Ok(true)
+    }
+
+    /// The length of the answer. A malformed request gets none.
+    fn answer(&self, memory: &GuestMemoryMmap, chain: DescriptorChain<&GuestMemoryMmap>) -> Option<u32> {
+        let request = Reader::from_descriptor_chain(memory, chain.clone()).ok()?;
+        let reply = VirtioFsWriter::new(memory, chain).ok()?;
+        self.session.server.handle_message(request, reply.into(), None, None).ok()?.try_into().ok()
+    }
+}
+
+impl VhostUserBackend for Device {
+    type Bitmap = ();
+    type Vring = VringMutex;
+
+    fn num_queues(&self) -> usize {
+        QUEUES
+    }
+
+    fn max_queue_size(&self) -> usize {
+        MAX_QUEUE_SIZE
+    }
+
+    fn features(&self) -> u64 {
+        let vhost = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+        VIRTIO_F_VERSION_1 | VIRTIO_RING_F_INDIRECT_DESC | VIRTIO_RING_F_EVENT_IDX | vhost
+    }
+
+    fn protocol_features(&self) -> VhostUserProtocolFeatures {
+        VhostUserProtocolFeatures::MQ | VhostUserProtocolFeatures::REPLY_ACK
+    }
+
+    fn set_event_idx(&self, _: bool) {}
+
+    fn update_memory(&self, _: Memory) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn exit_event(&self, _: usize) -> Option<(EventConsumer, EventNotifier)> {
+        self.exit.lock().ok()?.take()
+    }
+
+    fn handle_event(&self, queue: u16, _: EventSet, vrings: &[VringMutex], _: usize) -> io::Result<()> {
+        // An error would end the thread, but a queue that the guest broke works again after it reboots.
+        if let Some(Err(error)) = vrings.get(usize::from(queue)).map(|vring| self.serve_queue(vring)) {
+            tracing::debug!("a virtio-fs queue is not usable: {error}");
+        }
+        Ok(())
+    }
+}
