@@ -60,6 +60,12 @@ impl Lock {
         file.map_or(Ok(None), |file| Self::try_opened(file, path))
     }
 
+    /// Like [`Self::try_take`], but any number may hold it in this way.
+    pub fn try_shared(path: &Path) -> Result<Option<Self>, FileError> {
+        let file = absent_is_none(open_or_create(path)).at("create", path)?;
+        file.map_or(Ok(None), |file| Self::try_with(file, path, File::try_lock_shared))
+    }
+
     /// Like [`Self::try_take`] for a file or a directory that is there already, which it opens to read.
     pub fn try_existing(path: &Path) -> Result<Option<Self>, FileError> {
         let file = absent_is_none(File::open(path)).at("open", path)?;
@@ -68,7 +74,15 @@ impl Lock {
 
     /// Locks `file`, which was opened from `path`. That succeeds for a descriptor that was inherited with its lock.
     pub fn try_opened(file: File, path: &Path) -> Result<Option<Self>, FileError> {
-        match file.try_lock() {
+        Self::try_with(file, path, File::try_lock)
+    }
+
+    fn try_with(
+        file: File,
+        path: &Path,
+        lock: fn(&File) -> Result<(), TryLockError>,
+    ) -> Result<Option<Self>, FileError> {
+        match lock(&file) {
             Ok(()) => Self::if_still_named(file, path),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error).at("lock", path),

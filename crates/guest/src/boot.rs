@@ -72,8 +72,25 @@ pub struct Mount {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum MountSource {
-    /// By its place among the VMM's disks, where the upper is 0 and the lower is 1.
-    Disk { index: u8, filesystem: String },
+    /// An ext4, by its place among the VMM's disks, where the upper is 0 and the lower is 1.
+    Volume { disk: u8 },
+    /// By its place among the shares. If it is a single file, that has this name in the directory that is served.
+    Share { index: u8, front: ShareFront, file: Option<Bytes> },
+}
+
+/// How a guest reaches a share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ShareFront {
+    /// Our server, as the virtio-fs device of [`share_tag`].
+    VirtioFs,
+    /// Our server, on the stream of a [`Request::Share`](crate::protocol::Request::Share).
+    Stream,
+    /// The VMM's own server, as such a device.
+    Foreign,
+}
+
+pub fn share_tag(index: u8) -> String {
+    format!("share{index}")
 }
 
 /// Which program is PID 1 once the root is mounted.

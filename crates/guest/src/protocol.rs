@@ -41,6 +41,12 @@ pub enum Request {
     Ping,
     /// Moves the guest's clock forward to this time, if it has fallen behind. Answered at once.
     SetClock(SystemTime),
+    /// Before the first configuration. The stream then carries the FUSE messages of the share with this index.
+    Share(u8),
+    /// Followed by lists of the host's [`Change`](crate::share::Change)s to that share, each of which gets a reply.
+    Changes(u8),
+    /// Before a guest is ended without a shutdown: writes out its volumes, and holds back all further writes to them.
+    SealVolumes,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -64,6 +70,8 @@ pub struct Exec {
     pub terminal: Option<Size>,
     pub stdin: bool,
     pub role: Role,
+    /// The user whose files those of shares appear to be, if it is not `user`.
+    pub owner: Option<String>,
 }
 
 /// A guest whose init is ours can have one main process, in PID and mount namespaces that end with it. Under the

@@ -1,4 +1,4 @@
-//! What can go wrong with an instance or a snapshot.
+//! What can go wrong with an instance, a snapshot or a volume.
 
 use std::path::PathBuf;
 
@@ -20,6 +20,15 @@ pub enum Error {
     NoSnapshot(String),
     #[error("there is already a snapshot {0}")]
     SnapshotExists(String),
+    #[error("there is no volume {0}; `subfloor volume ls` lists them")]
+    NoVolume(String),
+    #[error("there is already a volume {0}")]
+    VolumeExists(String),
+    #[error(
+        "the volume {name} is {}; it can have one writer, or any number of readers",
+        writer.as_ref().map_or("being read by other guests".into(), |writer| format!("being written by {writer}"))
+    )]
+    VolumeInUse { name: String, writer: Option<String> },
     #[error("{} is there already, and may belong to another store or program; choose another name", .0.display())]
     Occupied(PathBuf),
     #[error("{0} is running; stop it first")]

@@ -32,9 +32,11 @@ pub fn kind_of(error: &anyhow::Error) -> Kind {
 fn kind_of_own(error: &Error) -> Option<Kind> {
     Some(match error {
         Error::BadName(_) => Kind::InvalidInput,
-        Error::NotFound(_) | Error::NoSnapshot(_) => Kind::NotFound,
-        Error::Exists(_) | Error::SnapshotExists(_) | Error::Occupied(_) => Kind::AlreadyExists,
-        Error::Running(_) | Error::Busy(_) | Error::Foreign { .. } => Kind::Busy,
+        Error::NotFound(_) | Error::NoSnapshot(_) | Error::NoVolume(_) => Kind::NotFound,
+        Error::Exists(_) | Error::SnapshotExists(_) | Error::VolumeExists(_) | Error::Occupied(_) => {
+            Kind::AlreadyExists
+        }
+        Error::Running(_) | Error::Busy(_) | Error::Foreign { .. } | Error::VolumeInUse { .. } => Kind::Busy,
         Error::NotRunning(_) => Kind::NotRunning,
         Error::Stuck(_) => Kind::Timeout,
         Error::Malformed { .. } => Kind::Corrupt,

@@ -1,4 +1,4 @@
-//! Instances and snapshots as users see them. The library offers these types, and the command line prints them.
+//! Instances, snapshots and volumes as users see them. The library offers these types, and the command line prints them.
 
 use std::path::PathBuf;
 use std::time::SystemTime;
@@ -10,9 +10,11 @@ use store::Store;
 
 use crate::error::Error;
 use crate::instance::Instance;
+use crate::mount::Mount;
 use crate::options::Restart;
 use crate::size::Usage;
 use crate::snapshot::Snapshot;
+use crate::volume::Volume;
 
 /// An instance at one moment. It serializes as `subfloor ls --json` prints it.
 #[derive(Clone, Debug, Serialize)]
@@ -41,6 +43,9 @@ pub struct InstanceInfo {
     /// The host's ports that lead to it.
     #[serde(serialize_with = "as_texts")]
     pub ports: Vec<vm::PortForward>,
+    /// Its shares and volumes.
+    #[serde(serialize_with = "as_texts")]
+    pub mounts: Vec<Mount>,
     /// Its hostname.
     pub hostname: String,
     /// The command of its service, if it has one.
@@ -103,6 +108,25 @@ pub struct SnapshotInfo {
     pub created_at: Option<SystemTime>,
 }
 
+/// A volume. It serializes as `subfloor volume ls --json` prints it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct VolumeInfo {
+    /// Its name.
+    pub name: String,
+    /// Its ext4 file.
+    pub path: PathBuf,
+    /// How much it can hold.
+    pub size_bytes: u64,
+    /// The space that it takes on the host.
+    pub physical_bytes: u64,
+    /// The instances that mount it, running or not.
+    pub instances: Vec<String>,
+    /// When it was made.
+    #[serde(serialize_with = "as_date")]
+    pub created_at: Option<SystemTime>,
+}
+
 fn as_date<S: Serializer>(time: &Option<SystemTime>, serializer: S) -> Result<S::Ok, S::Error> {
     time.map(DateTime::<Utc>::from).serialize(serializer)
 }
@@ -122,6 +146,7 @@ pub fn describe_instance(instance: &Instance) -> InstanceInfo {
         hostname: choices.hostname.unwrap_or_else(|| instance.name().to_owned()),
         restart: choices.service.as_ref().map_or(Restart::No, |service| service.restart),
         command: choices.service.map(|service| service.argv),
+        mounts: choices.mounts,
         restarts: outcome.restarts,
         exit_status: outcome.exit_status,
         output_path: instance.output_path(),
@@ -164,6 +189,28 @@ pub fn instances(store: &Store) -> Result<Vec<InstanceInfo>> {
 
 pub fn snapshots(store: &Store) -> Result<Vec<SnapshotInfo>> {
     Ok(readable_snapshots(store)?.iter().map(describe_snapshot).collect())
+}
+
+pub fn volumes(store: &Store) -> Result<Vec<VolumeInfo>> {
+    let instances = readable_instances(store)?;
+    Ok(readable_volumes(store)?.iter().map(|volume| describe_volume(volume, &instances)).collect())
+}
+
+pub(crate) fn describe_volume(volume: &Volume, instances: &[Instance]) -> VolumeInfo {
+    let mounts_it =
+        |it: &&Instance| it.metadata.choices().mounts.iter().any(|mount| mount.volume() == Some(&volume.name));
+    VolumeInfo {
+        name: volume.name.clone(),
+        path: volume.disk_path(),
+        size_bytes: volume.size_bytes,
+        physical_bytes: volume.usage().physical_bytes,
+        instances: instances.iter().filter(mounts_it).map(|instance| instance.name().to_owned()).collect(),
+        created_at: Some(volume.created_at.into()),
+    }
+}
+
+pub(crate) fn readable_volumes(store: &Store) -> Result<Vec<Volume>> {
+    Ok(readable(&Volume::names(store)?, |name| Volume::open(store, name)))
 }
 
 pub(crate) fn readable_instances(store: &Store) -> Result<Vec<Instance>> {

@@ -17,6 +17,7 @@ pub mod instance;
 pub mod leftovers;
 pub mod lifecycle;
 mod message;
+mod mount;
 mod name;
 mod options;
 mod plan;
@@ -26,14 +27,18 @@ pub mod snapshot;
 mod supervisor;
 mod upper;
 pub mod usage;
+mod volume;
 mod workload;
 
 pub use command::{Command, CommandHandle, Output};
 pub use failure::kind_of;
 pub use host::Host;
-pub use info::{InstanceInfo, SnapshotInfo, Status, describe_instance, describe_snapshot, instances, snapshots};
+pub use info::{
+    InstanceInfo, SnapshotInfo, Status, VolumeInfo, describe_instance, describe_snapshot, instances, snapshots, volumes,
+};
 pub use instance::Instance;
 pub use lifecycle::{Started, Stopped};
+pub use mount::{Mount, MountSource};
 pub use name::check_name;
 pub use options::{Changes, CreateOptions, Credentials, Restart, RunOptions, Service, Source, VmOptions};
 pub use run::{Profile, profile, run};

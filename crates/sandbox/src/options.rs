@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 use vm::vmm::Vmm;
 use vm::{HostEntry, Network, PortForward, StaticIp};
 
+use crate::mount::Mount;
+
 /// The machine of a guest, and how its image gets to it. Start from `default()`, and set what should differ.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -27,6 +29,8 @@ pub struct VmOptions {
     pub ip: Option<StaticIp>,
     /// Ports of the host that lead to the guest.
     pub ports: Vec<PortForward>,
+    /// The host's directories and files, and volumes, in the guest.
+    pub mounts: Vec<Mount>,
     /// By default an instance's name, or else a random one.
     pub hostname: Option<String>,
     /// More lines for the guest's /etc/hosts.
@@ -166,6 +170,8 @@ pub struct Changes {
     pub ip: Option<StaticIp>,
     /// All its ports.
     pub ports: Option<Vec<PortForward>>,
+    /// All its mounts.
+    pub mounts: Option<Vec<Mount>>,
     /// When its service is run again.
     pub restart: Option<Restart>,
 }

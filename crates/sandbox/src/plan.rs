@@ -12,6 +12,7 @@ use vm::{Identity, Init, Machine};
 
 use crate::host::Host;
 use crate::instance::StoredService;
+use crate::mount::{self, Mount};
 use crate::options::{Credentials, VmOptions};
 use crate::upper;
 
@@ -35,6 +36,7 @@ pub struct Plan {
     pub modules: Option<RootDisk>,
     /// The image's VOLUMEs.
     pub volumes: Vec<String>,
+    pub mounts: Vec<Mount>,
     /// The size of the upper, if it is still to be made.
     pub upper_bytes: u64,
     pub credentials: Credentials,
@@ -89,6 +91,14 @@ pub enum SideJob {
     Record,
 }
 
+/// The options as a plan takes them, if a guest can start with them now.
+pub fn accept(options: &VmOptions) -> Result<VmOptions> {
+    let options = VmOptions { mounts: mount::resolved(&options.mounts)?, ..options.clone() };
+    check(&options)?;
+    vmm::check_ports(&options.ports)?;
+    Ok(options)
+}
+
 /// Refuses what cannot start, before an image is pulled or converted for it.
 pub fn check(options: &VmOptions) -> Result<()> {
     let invalid = |reason: String| Err(Kind::InvalidInput.error(reason));
@@ -101,6 +111,7 @@ pub fn check(options: &VmOptions) -> Result<()> {
     if let Some(name) = options.hostname.as_ref().filter(|name| !vm::is_hostname(name) || name.len() > MAX_HOSTNAME) {
         return invalid(format!("{name:?} is not a hostname: use up to {MAX_HOSTNAME} of A-Z a-z 0-9 . _ -"));
     }
+    mount::check(&options.mounts, vmm_of(options))?;
     Ok(vmm::check(vmm_of(options), &machine(options, &Accel::Hardware))?)
 }
 
@@ -133,6 +144,7 @@ pub fn make(host: &Host, image: &Bootable, options: &VmOptions, role: Role) -> R
         root: image.root.clone(),
         modules: image.modules.clone(),
         volumes: image.config.run.volumes.keys().cloned().collect(),
+        mounts: options.mounts.clone(),
         upper_bytes: options.upper_bytes.or(configured_size).unwrap_or(upper::DEFAULT_SIZE),
         credentials: options.credentials.clone(),
         role,

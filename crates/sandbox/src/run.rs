@@ -21,8 +21,7 @@ const AWAIT_BOOT: &str =
 const CAUSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn run(host: &Host, name: &str, options: &RunOptions, command: Command) -> Result<Output> {
-    plan::check(&options.vm)?;
-    vm::vmm::check_ports(&options.vm.ports)?;
+    let options = &RunOptions { vm: plan::accept(&options.vm)?, ..options.clone() };
     let image = image::bootable(&host.images, name, &plan::boot_options(&options.vm)?)?;
     let run = || {
         let workload = Workload::of(&image.config.run, options, &command.argv)?;
@@ -45,7 +44,7 @@ pub struct Profile {
 
 pub fn profile(host: &Host, name: &str, tag: Option<&str>, options: &RunOptions, command: Command) -> Result<Profile> {
     tag.map(store::check_tag).transpose()?;
-    plan::check(&options.vm)?;
+    let options = &RunOptions { vm: plan::accept(&options.vm)?, ..options.clone() };
     if tag.is_none() && !host.images.config.expand(name).starts_with("pool:") {
         return Err(Kind::InvalidInput.error("name the result with --tag"));
     }

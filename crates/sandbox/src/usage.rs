@@ -8,7 +8,7 @@ use oci::Digest;
 use serde::Serialize;
 use store::KernelBlobs;
 
-use crate::info::{readable_instances, readable_snapshots};
+use crate::info::{readable_instances, readable_snapshots, readable_volumes};
 use crate::leftovers;
 use crate::size::Usage;
 
@@ -17,6 +17,7 @@ pub struct DiskUsage {
     pub images: Vec<ImageUsage>,
     pub instances: Vec<Named>,
     pub snapshots: Vec<Named>,
+    pub volumes: Vec<Named>,
     /// By kind, with each blob counted once however many images share it.
     pub totals: BTreeMap<&'static str, Usage>,
     pub total: Usage,
@@ -78,6 +79,8 @@ pub fn disk_usage(handle: &Images) -> Result<DiskUsage> {
 
     let instances: Vec<_> = instances.iter().map(|it| Named { name: it.name().into(), usage: it.usage() }).collect();
     let snapshots: Vec<_> = snapshots.iter().map(|it| Named { name: it.name.clone(), usage: it.usage() }).collect();
+    let volumes: Vec<_> =
+        readable_volumes(store)?.iter().map(|it| Named { name: it.name.clone(), usage: it.usage() }).collect();
     let mut totals = BTreeMap::from(leftovers::usage(store));
     totals.extend([
         ("chunk_cache", Usage::of(handle.chunk_cache()?.root())),
@@ -86,7 +89,8 @@ pub fn disk_usage(handle: &Images) -> Result<DiskUsage> {
         ("unnamed_blobs", sum(&mut blobs.keys().filter(|blob| !users.contains_key(blob) && !kernel.contains(blob)))),
         ("instances", instances.iter().map(|instance| instance.usage).sum()),
         ("snapshots", snapshots.iter().map(|snapshot| snapshot.usage).sum()),
+        ("volumes", volumes.iter().map(|volume| volume.usage).sum()),
     ]);
     let total = totals.values().copied().sum();
-    Ok(DiskUsage { images: images.iter().map(describe).collect(), instances, snapshots, totals, total })
+    Ok(DiskUsage { images: images.iter().map(describe).collect(), instances, snapshots, volumes, totals, total })
 }

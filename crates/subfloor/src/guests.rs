@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Context;
 use sandbox::{
     Changes, Command, CreateOptions, Host, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo, Source, Started,
-    Stopped, lifecycle, snapshot,
+    Stopped, VolumeInfo, lifecycle, snapshot,
 };
 
 use crate::error::Error;
@@ -74,6 +74,21 @@ impl Subfloor {
     /// Removes a snapshot. Its clones are not affected.
     pub fn delete_snapshot(&self, name: &str) -> Result<(), Error> {
         self.open_snapshot(name)?.delete().map_err(|error| Error(error.into()))
+    }
+
+    /// Makes an empty volume, by default of 10 GiB. It takes only the space of what is written to it.
+    pub fn create_volume(&self, name: &str, size_bytes: Option<u64>) -> Result<VolumeInfo, Error> {
+        lifecycle::create_volume(&self.images.store, name, size_bytes).map_err(Error)
+    }
+
+    /// Describes the volumes, as [`Self::instances`] does the instances.
+    pub fn volumes(&self) -> Result<Vec<VolumeInfo>, Error> {
+        sandbox::volumes(&self.images.store).map_err(Error)
+    }
+
+    /// Removes a volume with all that it holds, unless a guest or an instance mounts it.
+    pub fn delete_volume(&self, name: &str) -> Result<(), Error> {
+        lifecycle::delete_volume(&self.images.store, name).map_err(Error)
     }
 
     fn open_snapshot(&self, name: &str) -> Result<snapshot::Snapshot, Error> {

@@ -12,6 +12,8 @@ mod log;
 mod network;
 pub mod process;
 mod running;
+#[cfg_attr(not(target_os = "linux"), path = "shares_elsewhere.rs")]
+mod shares;
 pub mod socket;
 mod spec;
 pub mod vmm;
@@ -23,4 +25,4 @@ pub use guest::boot::Init;
 pub use log::Log;
 pub use network::{HostEntry, Network, PortForward, StaticIp, is_hostname};
 pub use running::{Ending, Error, Vm};
-pub use spec::{Access, Disk, Identity, Machine, Spec, Transport, random_id};
+pub use spec::{Access, Backing, Disk, Identity, Machine, Mounted, Spec, Transport, random_id};

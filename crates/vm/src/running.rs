@@ -18,6 +18,7 @@ use crate::broker::Broker;
 use crate::console::{LastWords, Seen, Signs};
 use crate::control::{Cause, Control};
 use crate::log::Log;
+use crate::shares::Shares;
 use crate::spec::{Identity, Spec};
 use crate::vmm::{self, Launcher, names};
 use crate::vmm_process::VmmProcess;
@@ -97,6 +98,7 @@ pub struct Vm {
     process: VmmProcess,
     control: Box<dyn Control>,
     listener: UnixListener,
+    shares: Shares,
     directory: PathBuf,
 }
 
@@ -126,13 +128,14 @@ impl Vm {
         fs::write(at(names::INITRAMFS), initramfs).at("write", &at(names::INITRAMFS))?;
         let listener = socket::listen(&at(&names::agent()))?;
 
+        let shares = Shares::open(spec, launcher.share_front(), directory)?;
         let control = launcher.control(directory)?;
         let mut command = launcher.command(spec, &command_line(spec), directory)?;
         locks.iter().for_each(|lock| process::inherit(&mut command, lock));
         log.note(format_args!("starting {launcher}"));
         tracing::debug!("running {command:?}");
         let process = VmmProcess::spawn(command, Some(log.clone()))?;
-        Ok(Self { process, control, listener, directory: directory.to_owned() })
+        Ok(Self { process, control, listener, shares, directory: directory.to_owned() })
     }
 
     pub fn pid(&self) -> u32 {
@@ -173,7 +176,9 @@ impl Vm {
         }
         // The VMM has read it, and an instance should cost only its own writes.
         files::remove_file(&self.directory.join(names::INITRAMFS))?;
-        Ok(Link::new(channel, broker).at("use", &path)?)
+        let link = Link::new(channel, broker).at("use", &path)?;
+        self.shares.offer(&link).map_err(agent::Error::from)?;
+        Ok(link)
     }
 
     fn await_input(&self, source: &impl AsFd, boot_start: Instant) -> Result<(), Error> {
@@ -205,7 +210,7 @@ impl Vm {
                     return Err(Error::Init { code, detail });
                 }
                 Ok(Err(agent::Error::Lost)) => return Err(self.boot_failure(Signs::default())),
-                Ok(answer) => return Ok(answer?),
+                Ok(answer) => return Ok(answer.and_then(|()| Ok(self.shares.report_changes(link)?))?),
                 Err(_) => {
                     self.end_within(Duration::ZERO, link).map_or(Ok(()), |signs| Err(self.boot_failure(signs)))?
                 }

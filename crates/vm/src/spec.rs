@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::network::{HostEntry, Network, PortForward, StaticIp};
 
+#[derive(Clone)]
 pub struct Spec {
     pub identity: Identity,
     pub init: Init,
@@ -23,10 +24,36 @@ pub struct Spec {
     pub modules_disk: Option<u8>,
     /// The image's VOLUMEs.
     pub volumes: Vec<String>,
+    /// In the order in which they are mounted.
+    pub mounts: Vec<Mounted>,
     pub machine: Machine,
 }
 
+/// Something of the host's at a path of the guest.
+#[derive(Clone, Debug)]
+pub struct Mounted {
+    pub source: Backing,
+    pub path: String,
+    pub read_only: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Backing {
+    /// One of [`Spec::disks`].
+    Volume { disk: u8 },
+    /// A directory or a file, by a path with no symbolic link in it.
+    Share { path: PathBuf, is_file: bool },
+}
+
 impl Spec {
+    /// Each with its index, which is its place among all mounts, its path on the host, and whether it is read-only.
+    pub(crate) fn shares(&self) -> impl Iterator<Item = (u8, &Path, bool)> {
+        (0..=u8::MAX).zip(&self.mounts).filter_map(|(index, mount)| match &mount.source {
+            Backing::Share { path, .. } => Some((index, path.as_path(), mount.read_only)),
+            Backing::Volume { .. } => None,
+        })
+    }
+
     /// Whether its upper outlives it.
     pub(crate) fn is_lasting(&self) -> bool {
         self.disks[0].access == Access::Durable

@@ -29,8 +29,8 @@ impl Qemu {
         fs::write(directory.join("kernel"), kernel.bytes()).unwrap();
         fs::write(directory.join("initramfs"), with_agent(kernel.initramfs(), Channel::Serial)).unwrap();
         fs::write(directory.join("layer.tgz"), busybox_layer().blob).unwrap();
-        let disks = "mkdir root more; tar -xzf layer.tgz -C root; mkfs.erofs lower root; mkfs.ext4 -q upper 16M
-                     echo further > more/file; mkfs.ext4 -q -d more third 16M";
+        let disks = "mkdir -p root more/data; tar -xzf layer.tgz -C root; mkfs.erofs lower root; mkfs.ext4 -q upper 16M
+                     echo further > more/data/file; mkfs.ext4 -q -d more third 16M";
         let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
         run(tool("sh").args(["-ec", disks]).env("PATH", path).current_dir(directory));
         let arguments = format!(
@@ -126,7 +126,7 @@ fn middle_of(year: u64) -> SystemTime {
 /// Everything in it follows from `number`.
 fn configuration(number: u8) -> Request {
     let ip = |last| Ipv4Addr::new(192, 0, 2, 10 * number + last);
-    let source = MountSource::Disk { index: 2, filesystem: "ext4".into() };
+    let source = MountSource::Volume { disk: 2 };
     Request::Configure(Configuration {
         hostname: format!("guest{number}"),
         machine_id: number.to_string().repeat(32),

@@ -15,10 +15,11 @@ use super::pid1::Pid1;
 use super::process::Process;
 use super::root::Disks;
 use super::setup::{self, Guest, Start};
+use super::shares::Shares;
 use super::signals::Reach;
 use super::spawn::{self, Refusal};
 use super::wait::wait_for;
-use super::{channel, clock, exec, reaper, surroundings, sys};
+use super::{channel, clock, exec, reaper, surroundings, sys, volumes};
 use crate::boot::{Channel, Configuration};
 use crate::broker::endpoints;
 use crate::files;
@@ -36,6 +37,7 @@ struct Agent {
     /// Empty until the first configuration, and locked while one is applied.
     guest: Mutex<Option<Guest>>,
     container: Container,
+    shares: Shares,
     /// Held while the upper is frozen.
     freezing: Mutex<()>,
 }
@@ -51,6 +53,7 @@ pub fn run(channel: Channel, disks: Disks, start: Start) -> ! {
         host: CurrentMux::default(),
         guest: Mutex::default(),
         container: Container::default(),
+        shares: Shares::default(),
         freezing: Mutex::default(),
     });
     // A guest that is restored from its memory finds its channel closed, and a new host behind it.
@@ -60,7 +63,7 @@ pub fn run(channel: Channel, disks: Disks, start: Start) -> ! {
         agent.host.set(mux.clone());
         let error = mux.serve(reader, |stream| {
             let agent = agent.clone();
-            warn("start a thread", thread::Builder::new().spawn(move || agent.answer(&stream)));
+            warn("start a thread", thread::Builder::new().spawn(move || agent.answer(stream)));
         });
         // A serial port can be open only once.
         mux.release_channel();
@@ -85,7 +88,8 @@ fn path(bytes: &Bytes) -> PathBuf {
 
 impl Agent {
     /// An error here means that the host has gone, so there is nobody to tell.
-    fn answer(&self, stream: &Stream) -> io::Result<()> {
+    fn answer(&self, owned: Stream) -> io::Result<()> {
+        let stream = &owned;
         let version = u32::receive(stream)?;
         if version != VERSION {
             let reason = format!("its agent speaks protocol {VERSION}, not {version}; stop it and start it again");
@@ -95,6 +99,12 @@ impl Agent {
             Request::Ping => Reply::Done.send(stream),
             Request::SetClock(time) => reply(stream, clock::catch_up(time)),
             Request::Configure(configuration) => self.configure(stream, configuration),
+            Request::Share(index) => self.shares.offer(index, owned),
+            Request::Changes(index) => self.when_booted(stream, || self.shares.follow(index, stream)),
+            Request::SealVolumes => {
+                let configuration = lock(&self.guest).as_ref().map(|guest| guest.configuration.clone());
+                reply(stream, configuration.iter().try_for_each(volumes::seal))
+            }
             Request::PowerOff => self.power_off(stream),
             Request::Exec(command) => self.when_booted(stream, || self.exec(stream, command)),
             Request::Download(source) => self.when_booted(stream, || {
@@ -133,6 +143,10 @@ impl Agent {
         };
         let hostname = guest.configuration.hostname.clone();
         drop(locked);
+        warn(
+            "give the shares to the command's user",
+            self.shares.give_to(command.owner.as_ref().unwrap_or(&command.user)),
+        );
         match spawn::spawn(&command, &hostname, &self.container) {
             Ok((pid, ends)) => exec::serve(stream, Process::new(pid, command.role, reach), ends),
             Err(Refusal(reply)) => reply.send(stream),
@@ -144,7 +158,7 @@ impl Agent {
         if let Some(guest) = &mut *guest {
             return guest.reconfigure(configuration, &self.host).map_or_else(refusal, |()| Reply::Done).send(stream);
         }
-        match Guest::boot(&self.start, &self.disks, configuration, &self.host) {
+        match Guest::boot(&self.start, &self.disks, &self.shares, configuration, &self.host) {
             Ok(booted) => *guest = Some(booted),
             Err(error) => {
                 rustix::fs::sync();

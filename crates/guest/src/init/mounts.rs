@@ -1,4 +1,4 @@
-//! The filesystems beside the root: the kernel's own, and those that the host asks for.
+//! The filesystems beside the root: the kernel's own, and ways to mount others.
 
 use std::ffi::CString;
 use std::os::unix::fs::MetadataExt;
@@ -6,11 +6,10 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
-use rustix::mount::MountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::console::warn;
 use super::wait::wait_for;
-use crate::boot::{Mount, MountSource};
 
 /// Virtio disks are there when their driver has loaded, so this is only a margin.
 const DEVICE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -67,15 +66,36 @@ pub fn mount_run() {
     mount_missing(&[("/run", "tmpfs", NOSUID_NODEV, "mode=755")]);
 }
 
-pub fn mount_for_host(mount: &Mount) -> io::Result<()> {
-    let flags = if mount.read_only { MountFlags::RDONLY } else { MountFlags::empty() };
-    match &mount.source {
-        MountSource::Disk { index, filesystem } => {
-            let device = disk_path(*index);
-            wait_for_device(&device)?;
-            mount_at(&device, &mount.path, filesystem, flags, "")
-        }
+/// Shows `source` at `target` too, which must be there.
+pub fn bind(source: &Path, target: &Path, read_only: bool) -> io::Result<()> {
+    rustix::mount::mount_bind(source, target)?;
+    if read_only {
+        rustix::mount::mount_remount(target, MountFlags::BIND | MountFlags::RDONLY, "")?;
     }
+    Ok(())
+}
+
+/// Has `work` mount something at a path of no one else's, and use it there.
+pub fn with_mount_point<T>(name: &str, work: impl FnOnce(&str) -> io::Result<T>) -> io::Result<T> {
+    // On devtmpfs, since the root may be full.
+    let path = format!("/dev/.subfloor/{name}");
+    fs::create_dir_all(&path)?;
+    let outcome = work(&path);
+    let _ = rustix::mount::unmount(&path, UnmountFlags::DETACH);
+    outcome
+}
+
+/// Mounts the ext4 on `device` for `work`. If it is mounted elsewhere, that is the same filesystem.
+pub fn with_ext4<T>(device: &str, flags: MountFlags, work: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    with_mount_point(device.trim_start_matches("/dev/"), |path| {
+        mount_at(device, path, "ext4", flags, "")?;
+        work(path.as_ref())
+    })
+}
+
+/// Writes out the ext4 on `device`, and marks it as clean. No file may be open there for writing.
+pub fn close_ext4(device: &str) -> io::Result<()> {
+    with_ext4(device, MountFlags::empty(), |path| Ok(rustix::mount::mount_remount(path, MountFlags::RDONLY, "")?))
 }
 
 pub fn wait_for_device(device: &str) -> io::Result<()> {

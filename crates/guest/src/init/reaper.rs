@@ -42,7 +42,7 @@ pub fn run(agent: Pid, disks: &Disks, to_agent: UnixStream) -> ! {
         let _ = rustix::process::kill_process_group(Pid::INIT, signal);
         wait_for(STOP_TIMEOUT, || all_have_ended().then_some(()));
     }
-    warn("close the upper", disks.close_upper());
+    warn("close the disks", disks.close());
     end_guest(command)
 }
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, chown, chroot};
 use std::path::Path;
 use std::process::Command;
 
-use rustix::mount::{MountFlags, UnmountFlags, mount_move, mount_remount, unmount};
+use rustix::mount::{MountFlags, mount_move};
 
 use super::mounts::{self, mount_at};
 use super::sys;
@@ -126,20 +126,20 @@ impl Disks {
         if block_size != BLOCK || room < blocks + LEAST_GAIN {
             return Ok(());
         }
-        self.with_upper(|upper| sys::resize_ext4(&File::open(upper)?, room))
+        mounts::with_ext4(&self.upper, MountFlags::empty(), |upper| sys::resize_ext4(&File::open(upper)?, room))
     }
 
-    /// Mounts the upper once more for `work`, on devtmpfs, since the root may be full.
-    fn with_upper(&self, work: impl FnOnce(&str) -> io::Result<()>) -> io::Result<()> {
-        const PATH: &str = "/dev/.subfloor/upper";
-        mount_at(&self.upper, PATH, "ext4", MountFlags::empty(), "")?;
-        work(PATH).and(unmount(PATH, UnmountFlags::DETACH).map_err(Into::into))
-    }
-
-    /// Writes everything out and marks the upper as clean.
-    pub fn close_upper(&self) -> io::Result<()> {
+    /// Writes everything out, and marks the upper and the volumes as clean.
+    pub fn close(&self) -> io::Result<()> {
         rustix::fs::sync();
-        self.with_upper(|upper| Ok(mount_remount(upper, MountFlags::RDONLY, "")?))
+        for entry in fs::read_dir("/sys/fs/ext4")? {
+            let device = format!("/dev/{}", entry?.file_name().display());
+            if device.starts_with("/dev/vd") && device != self.upper {
+                // One that is read-only refuses, and is clean.
+                let _ = mounts::close_ext4(&device);
+            }
+        }
+        mounts::close_ext4(&self.upper)
     }
 }
 

@@ -10,8 +10,9 @@ use super::console::warn;
 use super::network::Network;
 use super::pid1::Pid1;
 use super::root::{Disks, Needs};
+use super::shares::Shares;
 use super::{clock, identity, modprobe, mounts, surroundings, sys, volumes};
-use crate::boot::{Code, Configuration, Failure, Init};
+use crate::boot::{Code, Configuration, Failure, Init, Mount, MountSource};
 use crate::broker::endpoints::{self, Endpoints};
 use crate::mux::CurrentMux;
 use crate::wire::Wire;
@@ -63,7 +64,13 @@ pub struct Guest {
 }
 
 impl Guest {
-    pub fn boot(start: &Start, disks: &Disks, configuration: Configuration, host: &CurrentMux) -> Result<Self, Error> {
+    pub fn boot(
+        start: &Start,
+        disks: &Disks,
+        shares: &Shares,
+        configuration: Configuration,
+        host: &CurrentMux,
+    ) -> Result<Self, Error> {
         set_clock_and_seed(&configuration)?;
         let pid1 = match start {
             Start::Ours { .. } => enter_root(disks, &configuration)?,
@@ -75,7 +82,10 @@ impl Guest {
             warn("grow the upper", disks.grow_upper());
         }
         for mount in &configuration.mounts {
-            mounts::mount_for_host(mount).map_err(Error::cannot(format_args!("mount {}", mount.path)))?;
+            mount_for_host(mount, shares).map_err(Error::cannot(format_args!("mount {}", mount.path)))?;
+        }
+        if pid1 != Pid1::Ours {
+            warn("give the shares to the init", shares.give_to("root"));
         }
         identity::apply(&configuration, &pid1);
         let mut guest =
@@ -120,13 +130,22 @@ fn set_clock_and_seed(configuration: &Configuration) -> Result<(), Error> {
     sys::reseed(&configuration.entropy.0).map_err(Error::cannot("seed its random generator"))
 }
 
+fn mount_for_host(Mount { source, path, read_only }: &Mount, shares: &Shares) -> io::Result<()> {
+    match source {
+        MountSource::Volume { disk } => volumes::mount_disk(*disk, path.as_ref(), *read_only),
+        MountSource::Share { index, front, file } => {
+            shares.mount(*index, *front, file.as_ref(), path.as_ref(), *read_only)
+        }
+    }
+}
+
 fn enter_root(disks: &Disks, configuration: &Configuration) -> Result<Pid1, Failure> {
     let mut disks = disks.clone();
     disks.layers = configuration.layers;
     let volumes = disks.enter(Needs { lasting: configuration.lasting, volumes: !configuration.volumes.is_empty() })?;
     let pid1 = prepare_for_init(&disks, configuration.init)?;
     if let Some(directory) = volumes {
-        volumes::mount_all(&directory, configuration);
+        volumes::mount_those_of_image(&directory, configuration);
     }
     Ok(pid1)
 }

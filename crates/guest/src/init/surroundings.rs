@@ -21,8 +21,14 @@ const LINKS: [(&str, &str); 5] = [
     ("/dev/core", "/proc/kcore"),
 ];
 
-/// The kernel makes these for root alone, and only once their driver is loaded. Each has its minor number.
-const DEVICES_FOR_ALL: [(&str, u32); 2] = [("/dev/fuse", 229), ("/dev/net/tun", 200)];
+/// The kernel makes these for root alone, and only once their driver is loaded, which opening one brings about. Each
+/// has its minor number, and the mode that distributions give it.
+const DEVICES: [(&str, u32, u32); 4] = [
+    ("/dev/fuse", 229, 0o666),
+    ("/dev/net/tun", 200, 0o666),
+    ("/dev/loop-control", 237, 0o660),
+    ("/dev/mapper/control", 236, 0o600),
+];
 const MISC_MAJOR: u32 = 10;
 
 const MAX_OPEN_FILES: u64 = 1 << 20;
@@ -44,8 +50,8 @@ pub fn set_up() {
     for (path, value) in SYSCTLS {
         warn(&format!("set {path}"), fs::write(path, value));
     }
-    for (path, minor) in DEVICES_FOR_ALL {
-        warn(&format!("open {path} to all users"), open_to_all(Path::new(path), minor));
+    for (path, minor, mode) in DEVICES {
+        warn(&format!("make {path}"), make_device(Path::new(path), minor, mode));
     }
     if !Path::new("/etc/mtab").is_symlink() {
         let _ = fs::remove_file("/etc/mtab");
@@ -53,13 +59,13 @@ pub fn set_up() {
     }
 }
 
-fn open_to_all(path: &Path, minor: u32) -> io::Result<()> {
+fn make_device(path: &Path, minor: u32, mode: u32) -> io::Result<()> {
     if !path.exists() {
         path.parent().map(fs::create_dir_all).transpose()?;
         let device = rustix::fs::makedev(MISC_MAJOR, minor);
         rustix::fs::mknodat(CWD, path, FileType::CharacterDevice, Mode::empty(), device)?;
     }
-    fs::set_permissions(path, Permissions::from_mode(0o666))
+    fs::set_permissions(path, Permissions::from_mode(mode))
 }
 
 /// An image that was exported from a container has this file. An init that finds it leaves the disks to the host, and

@@ -1,25 +1,25 @@
-//! An image's VOLUMEs. Each is a directory of the upper outside the overlay, where a database or a container engine
-//! finds a real filesystem.
+//! Volumes: directories on a real filesystem, as a database or a container engine wants, that start with the image's
+//! files. Those that the image names are on the upper, outside the overlay. One that the user names has its own disk.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File, Metadata};
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, lchown, symlink};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
+use rustix::mount::MountFlags;
 
 use super::console::warn;
-use crate::boot::Configuration;
+use super::{copy, mounts, sys};
+use crate::boot::{Configuration, MountSource};
 
-/// Where a volume is filled. No volume has this name, since each of theirs starts with an escaped slash.
+/// Where a volume is filled. None on the upper has this name, since each of theirs starts with an escaped slash.
 const UNFINISHED: &str = "unfinished";
-/// Linux's bound on the value of an extended attribute, and on the list of their names.
-const XATTR_MAX: usize = 64 << 10;
+/// On a volume's own disk. Its root would not do, since programs refuse a directory that has `lost+found` in it.
+const CONTENTS: &str = "data";
 
 /// `directory` holds the volumes. One that cannot be made stays in the overlay, and the next boot tries again.
-pub fn mount_all(directory: &File, configuration: &Configuration) {
+pub fn mount_those_of_image(directory: &File, configuration: &Configuration) {
     let mut paths: Vec<PathBuf> =
         configuration.volumes.iter().map(|path| Path::new("/").join(path).components().collect()).collect();
     // A parent comes before what is inside it.
@@ -27,12 +27,12 @@ pub fn mount_all(directory: &File, configuration: &Configuration) {
     paths.dedup();
     for path in paths {
         if !configuration.mounts.iter().any(|mount| path.starts_with(&mount.path)) {
-            warn(&format!("make the volume {}", path.display()), mount(directory, &path));
+            warn(&format!("make the volume {}", path.display()), mount_from_upper(directory, &path));
         }
     }
 }
 
-fn mount(directory: &File, path: &Path) -> io::Result<()> {
+fn mount_from_upper(directory: &File, path: &Path) -> io::Result<()> {
     fs::create_dir_all(path)?;
     let target = fs::canonicalize(path)?;
     // Images for systemd name /sys/fs/cgroup and /run, to get what is there already.
@@ -44,64 +44,48 @@ fn mount(directory: &File, path: &Path) -> io::Result<()> {
     let volumes = PathBuf::from(format!("/proc/self/fd/{}", directory.as_raw_fd()));
     let volume = volumes.join(path.to_string_lossy().replace('%', "%25").replace('/', "%2F"));
     if !volume.exists() {
-        let unfinished = volumes.join(UNFINISHED);
-        let fill = || {
-            Copier::default().copy(&target, &unfinished)?;
-            rustix::fs::syncfs(directory)?;
-            fs::rename(&unfinished, &volume)
-        };
-        let _ = fs::remove_dir_all(&unfinished);
-        fill().inspect_err(|_| drop(fs::remove_dir_all(&unfinished)))?;
+        fill(&volume, &target)?;
     }
-    Ok(rustix::mount::mount_bind(volume, target)?)
+    mounts::bind(&volume, &target, false)
 }
 
-/// Copies a tree with all that `cp -a` keeps.
-#[derive(Default)]
-struct Copier {
-    /// The first copy of each file that has several names, by its device and inode.
-    linked: BTreeMap<(u64, u64), PathBuf>,
-}
-
-impl Copier {
-    fn copy(&mut self, from: &Path, to: &Path) -> io::Result<()> {
-        let metadata = fs::symlink_metadata(from)?;
-        if !metadata.is_dir() && metadata.nlink() > 1 {
-            let first = self.linked.entry((metadata.dev(), metadata.ino())).or_insert_with(|| to.into());
-            if first != to {
-                return fs::hard_link(first, to);
-            }
+pub fn mount_disk(disk: u8, target: &Path, read_only: bool) -> io::Result<()> {
+    let device = mounts::disk_path(disk);
+    mounts::wait_for_device(&device)?;
+    fs::create_dir_all(target)?;
+    let target = fs::canonicalize(target)?;
+    mounts::with_mount_point("volume", |root| {
+        let (flags, options) =
+            if read_only { (MountFlags::RDONLY, "") } else { (MountFlags::empty(), "noinit_itable,discard") };
+        mounts::mount_at(&device, root, "ext4", flags, options)?;
+        let contents = Path::new(root).join(CONTENTS);
+        let is_empty = !contents.exists() || fs::read_dir(&contents)?.next().is_none();
+        if is_empty && !read_only {
+            fill(&contents, &target)?;
         }
-        match FileType::from_raw_mode(metadata.mode()) {
-            FileType::Directory => {
-                fs::create_dir(to)?;
-                for entry in fs::read_dir(from)? {
-                    let name = entry?.file_name();
-                    self.copy(&from.join(&name), &to.join(&name))?;
-                }
-            }
-            FileType::RegularFile => drop(fs::copy(from, to)?),
-            FileType::Symlink => symlink(fs::read_link(from)?, to)?,
-            special => rustix::fs::mknodat(CWD, to, special, Mode::empty(), metadata.rdev())?,
-        }
-        copy_attributes(from, to, &metadata)
-    }
+        // One that is empty and cannot be filled shows what it would have been filled with.
+        mounts::bind(if is_empty && read_only { &target } else { &contents }, &target, read_only)
+    })
 }
 
-fn copy_attributes(from: &Path, to: &Path, metadata: &Metadata) -> io::Result<()> {
-    // First, since it clears set-ID bits and capabilities.
-    lchown(to, Some(metadata.uid()), Some(metadata.gid()))?;
-    if !metadata.is_symlink() {
-        fs::set_permissions(to, metadata.permissions())?;
+/// Makes `volume`, which is absent or empty, a copy of `source`. After a crash it is that, or as it was.
+fn fill(volume: &Path, source: &Path) -> io::Result<()> {
+    let unfinished = volume.with_file_name(UNFINISHED);
+    let fill = || {
+        copy::tree(source, &unfinished)?;
+        rustix::fs::syncfs(File::open(&unfinished)?)?;
+        fs::rename(&unfinished, volume)
+    };
+    let _ = fs::remove_dir_all(&unfinished);
+    fill().inspect_err(|_| drop(fs::remove_dir_all(&unfinished)))
+}
+
+/// Leaves each disk that can be written clean, whatever still has files open there.
+pub fn seal(configuration: &Configuration) -> io::Result<()> {
+    for mount in configuration.mounts.iter().filter(|mount| !mount.read_only) {
+        if let MountSource::Volume { disk } = mount.source {
+            mounts::with_ext4(&mounts::disk_path(disk), MountFlags::empty(), |root| sys::freeze(&File::open(root)?))?;
+        }
     }
-    let mut names = Vec::with_capacity(XATTR_MAX);
-    rustix::fs::llistxattr(from, rustix::buffer::spare_capacity(&mut names))?;
-    for name in names.split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
-        let mut value = Vec::with_capacity(XATTR_MAX);
-        rustix::fs::lgetxattr(from, name, rustix::buffer::spare_capacity(&mut value))?;
-        rustix::fs::lsetxattr(to, name, &value, XattrFlags::empty())?;
-    }
-    let modified = Timespec { tv_sec: metadata.mtime(), tv_nsec: metadata.mtime_nsec() };
-    let times = Timestamps { last_access: modified, last_modification: modified };
-    Ok(rustix::fs::utimensat(CWD, to, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+    Ok(())
 }

@@ -4,6 +4,7 @@ use oci::RunConfig;
 use serde::{Deserialize, Serialize};
 use vm::HostEntry;
 
+use crate::mount::Mount;
 use crate::options::Restart;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -11,6 +12,7 @@ use crate::options::Restart;
 pub struct Choices {
     pub hostname: Option<String>,
     pub hosts: Vec<HostEntry>,
+    pub mounts: Vec<Mount>,
     /// Each `NAME=VALUE`.
     pub env: Vec<String>,
     pub user: Option<String>,

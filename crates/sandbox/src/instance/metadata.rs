@@ -170,10 +170,11 @@ impl Metadata {
     /// What it was created with, as far as each start needs that.
     pub(crate) fn options(&self) -> VmOptions {
         let Machine { cpus, memory_mb, network, ip, ports } = self.machine();
-        let Choices { hostname, hosts, .. } = self.choices();
+        let Choices { hostname, hosts, mounts, .. } = self.choices();
         VmOptions {
             hostname,
             hosts,
+            mounts,
             // An instance keeps its VMM. One that Shed made takes another if that one is not installed.
             vmm: self.backend.parse().ok().filter(|vmm| !self.is_sheds() || vmm::program(*vmm).is_ok()),
             cpus: Some(cpus),

@@ -32,8 +32,7 @@ pub enum Started {
 pub fn create(host: &Host, name: &str, source: Source, options: &CreateOptions) -> Result<Instance> {
     let store = &host.images.store;
     Instance::check_free(store, name)?;
-    plan::check(&options.vm)?;
-    vm::vmm::check_ports(&options.vm.ports)?;
+    let options = &CreateOptions { vm: plan::accept(&options.vm)?, ..options.clone() };
     let mut boot = plan::boot_options(&options.vm)?;
     let mut streaming = Streaming { lazy: boot.lazy, no_fill: options.no_fill };
     let (image, image_name, snapshot) = match source {
@@ -91,6 +90,7 @@ pub fn start(host: &Host, instance: &mut Instance) -> Result<Started> {
     let streaming = Streaming::recorded(&instance.metadata.other);
     let image = image_of(host, instance, streaming)?;
     let (metadata, options) = (&instance.metadata, instance.metadata.options());
+    plan::check(&options)?;
     vm::vmm::check_ports(&options.ports)?;
     let role = role(instance.name(), metadata.machine_id().into(), &options, &metadata.choices(), &image, streaming);
     let plan = plan::make(host, &image, &options, role)?;
@@ -103,6 +103,7 @@ fn choices_of(options: &CreateOptions, image: &RunConfig) -> Result<Choices> {
     let mut choices = Choices {
         hostname: vm.hostname,
         hosts: vm.hosts,
+        mounts: vm.mounts,
         env,
         user,
         workdir,

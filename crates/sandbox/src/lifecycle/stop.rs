@@ -73,7 +73,8 @@ fn end(instance: &mut Instance, how: Stop, timeout: Duration) -> Result<Stopped>
         }
         std::thread::sleep(POLL_INTERVAL);
         match instance.reload() {
-            Err(Error::NotFound(_)) => break,
+            // Its supervisor is deleting it, and lets go of the claim last.
+            Err(Error::NotFound(_)) => {}
             reloaded => reloaded?,
         }
     }

@@ -8,7 +8,7 @@ use vm::Machine;
 use crate::instance::Instance;
 use crate::options::{Changes, Restart};
 use crate::size::Usage;
-use crate::{plan, upper};
+use crate::{mount, plan, upper};
 
 pub fn reset(instance: &mut Instance) -> Result<()> {
     let claim = instance.claim()?;
@@ -18,13 +18,15 @@ pub fn reset(instance: &mut Instance) -> Result<()> {
 /// Changes all or nothing.
 pub fn update(instance: &mut Instance, changes: &Changes) -> Result<()> {
     let _claim = instance.claim()?;
-    let Changes { cpus, memory_bytes, upper_bytes, network, ip, ports, restart } = changes.clone();
+    let Changes { cpus, memory_bytes, upper_bytes, network, ip, ports, mounts, restart } = changes.clone();
     let (mut options, mut choices) = (instance.metadata.options(), instance.metadata.choices());
     options.cpus = cpus.or(options.cpus);
     options.memory_bytes = memory_bytes.or(options.memory_bytes);
     options.ip = if network.is_some() { ip } else { ip.or(options.ip) };
     options.network = network.or(options.network);
     options.ports = ports.unwrap_or(options.ports);
+    choices.mounts = mounts.map_or(Ok(choices.mounts), |mounts| mount::resolved(&mounts))?;
+    options.mounts = choices.mounts.clone();
     plan::check(&options)?;
     if let Some(restart) = restart {
         let service = choices.service.as_mut();

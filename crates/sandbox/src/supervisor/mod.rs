@@ -3,6 +3,7 @@
 mod client;
 mod clock;
 mod held;
+mod mounts;
 mod process;
 mod protocol;
 mod requests;

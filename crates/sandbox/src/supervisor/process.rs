@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use image::{Images, Kind, Progress};
-use vm::agent::{Agent, Link};
+use vm::agent::{self, Agent, Link};
 use vm::workdir::WorkDir;
 use vm::{Access, Disk, Ending, Log, Spec, Vm};
 
 use super::held::Held;
+use super::mounts::Mounts;
 use super::protocol::{Ended, Report, Stop};
 use super::service::Service;
 use super::state::{Abort, State};
@@ -40,8 +41,9 @@ pub fn supervise(progress: Progress, stop_requests: impl Iterator + Send + 'stat
     let outcome = parent.job().and_then(|plan: Plan| {
         is_lasting = plan.role.lasting().is_some();
         if !is_lasting {
+            let writes_volumes = plan.mounts.iter().any(|mount| mount.volume().is_some() && !mount.read_only);
             let state = state.clone();
-            parent.when_gone(move || state.abort(Abort::Dismissed));
+            parent.when_gone(move || dismiss(&state, writes_volumes));
         }
         Supervisor::new(plan, progress, &parent, state)?.run()
     });
@@ -51,6 +53,16 @@ pub fn supervise(progress: Progress, stop_requests: impl Iterator + Send + 'stat
     };
     parent.report(&Report::Ended(report));
     error.filter(|_| is_lasting).map_or(Ok(()), Err)
+}
+
+/// Ends a throwaway guest, once what is to last of it has been written.
+fn dismiss(state: &State, writes_volumes: bool) {
+    let sealed = state.link_now().filter(|_| writes_volumes).map(|link| link.agent().and_then(Agent::seal_volumes));
+    state.abort(match sealed {
+        // A guest that has ended tells why by itself.
+        None | Some(Ok(()) | Err(agent::Error::Lost)) => Abort::Dismissed,
+        Some(Err(error)) => Abort::Unsealed(error.to_string()),
+    });
 }
 
 struct Supervisor<'a> {
@@ -64,6 +76,7 @@ struct Supervisor<'a> {
     service: Option<Service>,
     /// Whether a guest has come to take commands.
     has_booted: bool,
+    mounts: Mounts,
     directory: WorkDir,
     /// Last, so that the instance counts as running until all else is gone.
     instance: Option<Held>,
@@ -84,6 +97,7 @@ impl<'a> Supervisor<'a> {
                 (home, Log::open(&home.join("console.log"))?, Disk::file(&upper, Access::Throwaway))
             }
         };
+        let mounts = Mounts::take(&images.store, &plan, directory.path())?;
         let socket = home.join(SOCKET);
         for stale in [&socket, &home.join(SOCKET_OF_0_1)] {
             files::remove_file(stale)?;
@@ -95,7 +109,20 @@ impl<'a> Supervisor<'a> {
         let output = instance.as_ref().and_then(|held| held.instance.output_path());
         let output = output.map(|path| Log::open(&path)).transpose()?;
         let service = main.zip(output).map(|(main, output)| Service::new(main, state.clone(), output, log.clone()));
-        Ok(Self { plan, images, parent, state, log, socket, upper, service, has_booted: false, directory, instance })
+        Ok(Self {
+            plan,
+            images,
+            parent,
+            state,
+            log,
+            socket,
+            upper,
+            service,
+            has_booted: false,
+            mounts,
+            directory,
+            instance,
+        })
     }
 
     fn run(mut self) -> Result<Ended> {
@@ -115,6 +142,9 @@ impl<'a> Supervisor<'a> {
         match (self.state.aborted(), outcome) {
             (Some(Abort::DiskLost(reason)), _) => {
                 Err(Kind::Corrupt.error(format!("the guest was stopped, because its root disk is lost: {reason}")))
+            }
+            (Some(Abort::Unsealed(reason)), _) => {
+                Err(Kind::Guest.error(format!("its volumes may lack what it wrote and did not sync: {reason}")))
             }
             (_, Ok(())) => Ok(Ended { by_itself: true, reads }),
             (Some(Abort::Dismissed), Err(error)) if !matches!(error.downcast_ref(), Some(vm::Error::Panic(_))) => {
@@ -141,14 +171,17 @@ impl<'a> Supervisor<'a> {
 
     fn boot_until_it_ends(&mut self, lower: Disk, modules: Option<Disk>) -> Result<()> {
         let Plan { machine, kernel, initramfs, volumes, role, .. } = self.plan.clone();
+        let modules_disk = modules.is_some().then_some(2);
+        let mut disks = [self.upper.clone(), lower].into_iter().chain(modules).collect();
         let spec = Spec {
             identity: role.identity,
             init: role.init,
             forwarded: credentials::services(&self.plan.credentials),
             kernel,
             initramfs,
-            modules_disk: modules.is_some().then_some(2),
-            disks: [self.upper.clone(), lower].into_iter().chain(modules).collect(),
+            modules_disk,
+            mounts: self.mounts.for_vmm(&mut disks)?,
+            disks,
             partitions: self.plan.root.partitions(),
             volumes,
             machine,
@@ -176,7 +209,7 @@ impl<'a> Supervisor<'a> {
 
     fn boot(&mut self, spec: &Spec, directory: &Path, broker: &vm::broker::Broker) -> Result<Ending> {
         let launcher = &self.plan.launcher;
-        let locks: Vec<_> = self.instance.iter().map(|held| held.claim.file()).collect();
+        let locks: Vec<_> = self.instance.iter().map(|held| held.claim.file()).chain(self.mounts.locks()).collect();
         let vm = Arc::new(Vm::start(&self.images.store, launcher, spec, directory, &self.log, &locks)?);
         self.state.booting(&vm);
         self.instance.iter_mut().try_for_each(|held| held.instance.record_running(Some(vm.pid())))?;

@@ -14,6 +14,8 @@ use crate::command::CommandHandle;
 pub enum Abort {
     /// The process that a throwaway guest was for is done with it, or has died.
     Dismissed,
+    /// As [`Self::Dismissed`], but the guest has failed to write out its volumes.
+    Unsealed(String),
     DiskLost(String),
 }
 
@@ -58,6 +60,10 @@ impl State {
     pub fn link(&self) -> Link {
         let fields = self.0.1.wait_while(self.lock(), |fields| fields.link.is_none());
         fields.unwrap_or_else(PoisonError::into_inner).link.clone().expect("the wait ends only with a link")
+    }
+
+    pub fn link_now(&self) -> Option<Link> {
+        self.lock().link.clone()
     }
 
     /// Kills the VMM, and any that starts later. The first reason stands.

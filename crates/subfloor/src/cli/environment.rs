@@ -27,6 +27,10 @@ pub struct EnvironmentArgs {
 }
 
 impl EnvironmentArgs {
+    pub fn or_workdir(self, workdir: Option<String>) -> Self {
+        Self { workdir: self.workdir.or(workdir), ..self }
+    }
+
     pub fn for_command(self, mut command: Command) -> Result<Command> {
         for (name, value) in self.variables()? {
             command = command.env(name, value);

@@ -19,6 +19,7 @@ mod snapshot;
 mod system;
 mod terminal;
 mod vm_args;
+mod volume;
 
 use std::process::ExitCode;
 
@@ -47,6 +48,9 @@ enum Command {
     /// Copy instances, to clone them later
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// Manage the disks that outlive instances
+    #[command(subcommand)]
+    Volume(volume::Command),
     /// Build, ship and manage images
     #[command(subcommand)]
     Image(image::Command),
@@ -85,6 +89,7 @@ impl Command {
             Self::Run(args) => Ok(args.run(context)),
             Self::Instance(command) => command.run(context),
             Self::Snapshot(command) => command.run(context).map(done),
+            Self::Volume(command) => command.run(context).map(done),
             Self::Image(command) => command.run(context).map(done),
             Self::Disk(command) => command.run(context).map(done),
             Self::System(command) => command.run(context).map(done),

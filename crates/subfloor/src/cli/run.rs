@@ -54,7 +54,8 @@ pub struct GuestArgs {
 }
 
 impl GuestArgs {
-    pub fn attached<T>(self, run: impl FnOnce(&RunOptions, Command) -> Result<T, crate::Error>) -> Result<T> {
+    pub fn attached<T>(mut self, run: impl FnOnce(&RunOptions, Command) -> Result<T, crate::Error>) -> Result<T> {
+        self.how.environment = self.how.environment.or_workdir(self.vm.workdir());
         let mut options = RunOptions::default();
         options.vm = self.vm.into_options(self.lazy)?;
         options.boot = self.boot;
@@ -82,9 +83,9 @@ impl Args {
         (service.terminal, service.open_stdin) = (how.tty, how.interactive);
         service.restart = self.restart.unwrap_or_default();
         let mut options = CreateOptions::default();
+        how.environment.or_workdir(vm.workdir()).for_instance(&mut options)?;
         options.vm = vm.into_options(lazy)?;
         (options.service, options.init, options.delete_when_stopped) = (Some(service), init, self.rm);
-        how.environment.for_instance(&mut options)?;
         let name = self.name.unwrap_or_else(|| vm::Identity::random().hostname);
         context.open()?.create(&name, Source::Image(&self.image), &options)?;
         context.report(&json!({ "name": name }), || &name)

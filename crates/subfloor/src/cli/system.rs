@@ -12,9 +12,9 @@ use crate::KernelSource;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Show the space that images, instances and snapshots take
+    /// Show the space that images, instances, snapshots and volumes take
     Df,
-    /// Remove cached chunks, and what crashes and failed boots have left. Never an instance, a snapshot or an image
+    /// Remove cached chunks, and what crashes and failed boots have left. Never an instance, a snapshot, a volume or an image
     Prune {
         /// Remove the logs of failed boots that are older than this
         #[arg(long, value_name = "DURATION", default_value = "7d")]
@@ -98,6 +98,7 @@ fn df(context: &Context) -> Result<()> {
     }
     rows.extend(usage.instances.iter().map(|instance| row("instance", &instance.name, instance.usage, None)));
     rows.extend(usage.snapshots.iter().map(|snapshot| row("snapshot", &snapshot.name, snapshot.usage, None)));
+    rows.extend(usage.volumes.iter().map(|volume| row("volume", &volume.name, volume.usage, None)));
     let totals = usage.totals.iter().filter(|(_, total)| total.logical_bytes > 0);
     rows.extend(totals.map(|(kind, total)| row("total", &kind.replace('_', " "), *total, None)));
     rows.push(row("total", "everything", usage.total, None));

@@ -1,10 +1,14 @@
 //! The flags that describe a guest's machine.
 
+use std::path::PathBuf;
+
 use anyhow::{Result, ensure};
 use image::units::Size;
 
 use super::options::{KernelArgs, LazyArgs};
-use crate::{Credentials, HostEntry, Network, PortForward, StaticIp, VmOptions};
+use crate::{Credentials, HostEntry, Mount, MountSource, Network, PortForward, StaticIp, VmOptions};
+
+const WORKSPACE: &str = "/workspace";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "VM options")]
@@ -30,6 +34,12 @@ pub struct VmArgs {
     /// Forward a port of the host, on loopback unless ADDRESS is given
     #[arg(short, long, value_name = "[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]")]
     publish: Vec<PortForward>,
+    /// Mount a directory or a file of the host, which starts with / or ., or a volume
+    #[arg(short, long, value_name = "DIR|VOLUME:PATH[:ro]")]
+    volume: Vec<Mount>,
+    /// Share this directory at /workspace, and work there
+    #[arg(long, value_name = "DIR")]
+    local_dir: Option<PathBuf>,
     /// The guest's hostname [default: an instance's name, else a random one]
     #[arg(long, value_name = "NAME")]
     hostname: Option<String>,
@@ -46,6 +56,11 @@ pub struct VmArgs {
 }
 
 impl VmArgs {
+    /// Where commands work, unless they are told otherwise.
+    pub fn workdir(&self) -> Option<String> {
+        self.local_dir.as_ref().map(|_| WORKSPACE.to_owned())
+    }
+
     pub fn into_options(self, lazy: LazyArgs) -> Result<VmOptions> {
         let mut options = VmOptions::default();
         options.vmm = self.vmm.and_then(|name| name.parse().ok());
@@ -55,6 +70,8 @@ impl VmArgs {
         options.network = self.net;
         options.ip = self.ip;
         options.ports = self.publish;
+        options.mounts = self.volume;
+        options.mounts.extend(self.local_dir.map(|directory| Mount::new(MountSource::Share(directory), WORKSPACE)));
         options.hostname = self.hostname;
         options.hosts = self.add_host;
         options.platform = self.platform;

@@ -105,7 +105,7 @@ fn a_full_disk_is_named_and_gets_its_room_back() {
 }
 
 #[test]
-fn without_any_kernel_the_message_names_a_package() {
+fn without_any_kernel_the_message_names_the_cure() {
     let (cli, mut layout) = (cli(), Layout::default());
     layout.add("app", &two_layers());
     let hide_kernels = "mount -t tmpfs none /boot && mount -t tmpfs none /lib/modules && exec \"$@\"";
@@ -119,5 +119,5 @@ fn without_any_kernel_the_message_names_a_package() {
         "-t",
         "x",
     ]));
-    assert!(message.contains("install linux-image-cloud-"), "{message}");
+    assert!(message.contains("`subfloor system kernel install`"), "{message}");
 }

@@ -27,8 +27,12 @@ impl Scene {
     /// All the names that the user has, and what they stand for.
     fn names(&self) -> Vec<String> {
         let mut names = Vec::new();
-        for (directory, file) in [("store/instances", "metadata.json"), ("store/snapshots", "snapshot.json")] {
-            let entries = fs::read_dir(self.cli.path(directory)).unwrap().map(|entry| entry.unwrap());
+        for (directory, file) in [
+            ("store/instances", "metadata.json"),
+            ("store/snapshots", "snapshot.json"),
+            ("store/volumes", "volume.json"),
+        ] {
+            let entries = fs::read_dir(self.cli.path(directory)).into_iter().flatten().map(|entry| entry.unwrap());
             let whole = entries.filter(|entry| entry.path().join(file).exists());
             let named =
                 whole.map(|entry| entry.file_name().into_string().unwrap()).filter(|name| !name.starts_with('.'));
@@ -54,7 +58,7 @@ impl Scene {
                 ("store/snapshots", name) if arguments[0] == "snapshot" => {
                     assert_has_the_guests_file(cli, &format!("snapshots/{name}/rootfs.ext4"));
                 }
-                ("store/instances", _) if ["reset", "delete"].contains(&arguments[0]) => {
+                ("store/instances", _) if ["reset", "delete", "update"].contains(&arguments[0]) => {
                     testkit::e2fsck(&cli.store().join("uppers/box/upper.ext4"));
                 }
                 ("pool", name) if arguments[0] == "pool" && ["\"new\"", "\"built\""].contains(&name) => {
@@ -135,6 +139,8 @@ commands! {
     pool_gc: "pool --url pool gc --grace 0",
     snapshot_create: "snapshot create box new",
     snapshot_delete: "snapshot delete snap --force",
+    volume_create: "volume create data --size 32M",
+    update: "update box --upper-size 64M --cpus 1",
     reset: "reset box --force",
     delete: "delete box --force",
     system_prune: "system prune",

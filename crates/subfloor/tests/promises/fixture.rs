@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
-use sandbox::instance::{Contents, Instance, Metadata};
-use store::{Places, Store};
+use sandbox::Restart;
+use sandbox::instance::{Choices, Contents, InitChoice, Instance, Metadata, StoredService};
+use store::{KernelBlobs, Places, Store};
 use testkit::{Cli, Entry, ImageSpec, Layer, Layout, run, tool};
 use vm::vmm::Vmm;
 use vm::{Machine, Network};
@@ -125,7 +126,7 @@ fn write_the_fixture_of_this_version() {
     let store = Store::open(&cli.store(), &Places::default()).unwrap();
     let (ports, forward) = (vec!["2222:22".parse().unwrap()], Default::default());
     let machine = Machine { cpus: 2, memory_mb: 512, network: Network::User, ip: None, ports };
-    let metadata = Metadata::new(
+    let mut metadata = Metadata::new(
         store.tag("built").unwrap().unwrap().digest,
         "built".into(),
         Vmm::Qemu,
@@ -133,6 +134,31 @@ fn write_the_fixture_of_this_version() {
         vm::random_id(),
         forward,
     );
+    let argv = vec!["server".to_owned()];
+    let service = StoredService {
+        argv,
+        is_pid_1: true,
+        terminal: false,
+        open_stdin: false,
+        restart: Restart::OnFailure(Some(3)),
+    };
+    metadata.set_choices(Choices {
+        hostname: Some("named".into()),
+        hosts: vec!["db:192.0.2.7".parse().unwrap()],
+        mounts: ["/:/host:ro", "data:/data"].map(|mount| mount.parse().unwrap()).into(),
+        init: InitChoice::Ours,
+        service: Some(service),
+        ..Choices::default()
+    });
+    cli.ok(&["volume", "create", "data", "--size", "32M"]);
+    let volume = cli.store().join("volumes/data/disk.ext4");
+    run(tool("debugfs").args(["-wR", "write kernel written"]).arg(volume).current_dir(cli.path("")));
+    // A real kernel and its initramfs would be too large to keep.
+    let lease = store.lease();
+    let [kernel, initrd] =
+        ["installed kernel", "its initramfs"].map(|text| store.put_bytes(&lease, text.as_bytes()).unwrap());
+    store.install_kernel(&KernelBlobs { kernel, initrd, modules: None }).unwrap();
+    drop(lease);
     let upper =
         Instance::create(&store, "box", metadata, Contents::Empty { size: 32 << 20 }).unwrap().0.upper().to_owned();
     run(tool("debugfs").args(["-wR", "write kernel written"]).arg(upper).current_dir(cli.path("")));

@@ -57,6 +57,26 @@ fn instances_and_snapshots_open_and_pin_their_image() {
 }
 
 #[test]
+fn services_volumes_and_the_installed_kernel_open() {
+    // The first version had none of them.
+    let fixtures: Vec<_> = each_fixture().skip(1).collect();
+    assert!(!fixtures.is_empty());
+    for cli in fixtures {
+        cli.ok(&["image", "prune", "--all"]);
+        cli.ok(&["system", "prune"]);
+        let instance = cli.json(&["inspect", "box"]);
+        let kept = ["hostname", "command", "restart", "mounts"].map(|field| instance[field].to_string()).join(" ");
+        assert_eq!(kept, r#""named" ["server"] "on-failure:3" ["/:/host:ro","data:/data"]"#);
+        assert_eq!(cli.json(&["volume", "ls"])[0]["size_bytes"], 32 << 20);
+        assert_has_the_guests_file(&cli, "volumes/data/disk.ext4");
+        let mut layout = testkit::Layout::default();
+        layout.add("new", &fixture::image("new"));
+        let built = cli.json(&["image", "build", "--from", &layout.source("new"), "-t", "new"]);
+        assert_eq!(built["kernel"], oci::Digest::of(b"installed kernel").to_string());
+    }
+}
+
+#[test]
 fn the_archive_and_the_registry_tree_open() {
     for cli in each_fixture() {
         let collected = cli.json(&["registry", "gc", "--root", "registry", "--grace", "0", "--delete-untagged"]);
@@ -107,6 +127,8 @@ fn a_newer_version_of_any_format_is_refused_and_left_alone() {
         ("store/cache/version", &["system", "prune"]),
         ("store/instances/box/metadata.json", &["reset", "box", "--force"]),
         ("store/snapshots/snap/snapshot.json", &["snapshot", "delete", "snap", "--force"]),
+        ("store/volumes/data/volume.json", &["volume", "rm", "data", "--force"]),
+        ("store/.subfloor/kernel.json", &["image", "prune"]),
         ("pool/pool.json", &["pool", "--url", "pool", "gc", "--grace", "0"]),
         ("pool/images/built", &["pool", "--url", "pool", "gc", "--grace", "0"]),
         ("registry/subfloor/registry/v99/file", &["registry", "gc", "--root", "registry"]),

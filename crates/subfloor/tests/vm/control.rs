@@ -67,6 +67,7 @@ fn drive(vmm: Vmm, store: &Path) {
         partitions: 0,
         modules_disk: None,
         volumes: Vec::new(),
+        mounts: Vec::new(),
         machine: Machine { cpus: 1, memory_mb: 256, network: Network::None, ip: None, ports: Vec::new() },
     };
     let launcher = Launcher::new(&images.store, vmm, &spec.kernel).unwrap();

@@ -79,7 +79,7 @@ pub fn surroundings() -> Case {
             Entry::symlink("job.log", "/proc/1/fd/1"),
             Entry::file("etc/mtab", "stale\n"),
             Entry::directory("data").owner(1000, 50).mode(0o2750),
-            Entry::file("data/file", "seed").owner(1000, 50).mode(0o640).mtime(1_234_567_890),
+            Entry::file("data/file", "seed\n").owner(1000, 50).mode(0o640).mtime(1_234_567_890),
             Entry::symlink("data/in/link", "../file"),
         ],
         options: &["--init", "--hostname", "named", "--add-host", "db:192.0.2.7", "--add-host", "db6:2001:db8::7"],

@@ -146,7 +146,7 @@ fn other_versions_are_refused_and_left_untouched() {
     let documents = [
         ("old", json!({ "schema_version": 2, "name": "old" }), "has the old version 2"),
         ("new", json!({ "version": 4 }), "has version 4"),
-        ("newer", json!({ "version": 3, "subfloor": { "version": 2 } }), "upgrade Subfloor"),
+        ("newer", json!({ "version": 3, "subfloor": { "version": 3 } }), "upgrade Subfloor"),
     ];
     for (name, document, reason) in documents {
         write(&host.metadata_path(name), document.to_string());

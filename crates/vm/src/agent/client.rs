@@ -96,6 +96,11 @@ impl Agent {
         self.request(&Request::SetClock(SystemTime::now()))
     }
 
+    /// Returns once all that was written to its volumes is on their disks. Nothing more can be.
+    pub fn seal_volumes(self) -> Result<(), Error> {
+        self.with_timeout(FREEZE_TIMEOUT)?.request(&Request::SealVolumes)
+    }
+
     pub fn power_off(self) -> Result<(), Error> {
         self.request(&Request::PowerOff)
     }

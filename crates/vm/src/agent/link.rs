@@ -37,6 +37,15 @@ impl Link {
         Agent::new(ours)
     }
 
+    /// A stream that starts with `request`, for what has no client but this process. Its reply is still to be read.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn request(&self, request: &guest::protocol::Request) -> io::Result<guest::mux::Stream> {
+        use guest::wire::Wire;
+        let stream = self.0.open()?;
+        guest::protocol::VERSION.send(&stream).and_then(|()| request.send(&stream))?;
+        Ok(stream)
+    }
+
     /// Joins `socket` to a new stream, until either ends.
     pub fn relay(&self, socket: UnixStream) {
         let mux = self.0.clone();

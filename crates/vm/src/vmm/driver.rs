@@ -5,7 +5,7 @@ use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
 
 use files::FileError;
-use guest::boot::{Addressing, Channel};
+use guest::boot::{Addressing, Channel, ShareFront};
 use serde::{Deserialize, Serialize};
 use store::Store;
 
@@ -64,6 +64,7 @@ pub enum Accel {
 
 pub(super) trait Driver: Sync {
     fn channel(&self) -> Channel;
+    fn share_front(&self) -> ShareFront;
     /// How the guest gets its address on the VMM's own NAT, if it has one.
     fn user_network(&self) -> Option<Addressing>;
     /// The kernel file to give it, for the blob at `kernel`.

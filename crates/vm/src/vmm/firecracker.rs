@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use files::At;
-use guest::boot::{Addressing, Channel};
+use guest::boot::{Addressing, Channel, ShareFront};
 use serde_json::json;
 
 use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL, VSOCK};
@@ -31,6 +31,10 @@ fn version() -> Option<(u32, u32)> {
 impl Driver for Firecracker {
     fn channel(&self) -> Channel {
         Channel::Vsock
+    }
+
+    fn share_front(&self) -> ShareFront {
+        ShareFront::Stream
     }
 
     fn user_network(&self) -> Option<Addressing> {

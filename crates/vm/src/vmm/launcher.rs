@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::SystemTime;
 use std::{fmt, io};
 
-use guest::boot::{Addressing, Channel, Configuration};
+use guest::boot::{Addressing, Channel, Configuration, Mount, MountSource, ShareFront};
 use guest::wire::Bytes;
 use serde::{Deserialize, Serialize};
 use store::Store;
@@ -16,7 +16,7 @@ use super::{accel, firecracker, qemu, vz};
 use crate::control::Control;
 use crate::network::{Network, PortForward};
 use crate::process;
-use crate::spec::{Machine, Spec};
+use crate::spec::{Backing, Machine, Mounted, Spec};
 
 /// Those that this system may have, the preferred one first.
 pub const NATIVE: [Vmm; 2] =
@@ -71,6 +71,23 @@ pub fn check(vmm: Vmm, machine: &Machine) -> Result<(), Error> {
     if vmm == Vmm::Firecracker { accel::kvm_access().map_err(Error::NoKvm) } else { Ok(()) }
 }
 
+/// Each is a device, and a board has only so many.
+pub fn max_mounts(vmm: Vmm) -> usize {
+    if vmm == Vmm::Firecracker { 12 } else { 24 }
+}
+
+/// Refuses a share of `path` that `vmm` cannot give as it is asked for.
+pub fn check_share(vmm: Vmm, path: &Path, read_only: bool) -> Result<(), Error> {
+    let what = match vmm {
+        Vmm::Vz if read_only => "keep a guest from writing to a share",
+        Vmm::Vz if path.is_file() => "share a single file; share its directory",
+        Vmm::Vz if path.to_str().is_none_or(|text| text.contains(',')) => "share a path that has a comma in it",
+        Vmm::Qemu if !cfg!(target_os = "linux") => "share a directory on this system; use --vmm vz",
+        _ => return Ok(()),
+    };
+    Err(Error::Unsupported { vmm, what })
+}
+
 /// A VMM would only say that it cannot set up a rule.
 pub fn check_ports(ports: &[PortForward]) -> Result<(), Error> {
     let bind = |port: &PortForward| {
@@ -94,6 +111,7 @@ pub struct Launcher {
     pub vmm: Vmm,
     program: PathBuf,
     pub accel: Accel,
+    share_front: ShareFront,
 }
 
 impl Launcher {
@@ -101,7 +119,10 @@ impl Launcher {
     pub fn new(store: &Store, vmm: Vmm, kernel: &Path) -> Result<Self, Error> {
         let program = program(vmm)?;
         let accel = if vmm == Vmm::Qemu { accel::choose(store, &program, kernel)? } else { Accel::Hardware };
-        Ok(Self { vmm, program, accel })
+        // So that Firecracker's front can be tested and measured where Firecracker cannot run.
+        let wants_stream = vmm == Vmm::Qemu && std::env::var_os("SUBFLOOR_TEST_SHARE_STREAM").is_some();
+        let share_front = if wants_stream { ShareFront::Stream } else { driver(vmm).share_front() };
+        Ok(Self { vmm, program, accel, share_front })
     }
 
     /// Makes the next launcher try KVM again.
@@ -132,8 +153,23 @@ impl Launcher {
             hosts: spec.identity.hosts.iter().map(|entry| entry.0.clone()).collect(),
             modules_disk: spec.modules_disk,
             volumes: spec.volumes.clone(),
-            mounts: Vec::new(),
+            mounts: (0..=u8::MAX).zip(&spec.mounts).map(|(index, mount)| self.for_guest(index, mount)).collect(),
         }
+    }
+
+    fn for_guest(&self, index: u8, Mounted { source, path, read_only }: &Mounted) -> Mount {
+        let source = match source {
+            Backing::Volume { disk } => MountSource::Volume { disk: *disk },
+            Backing::Share { path, is_file } => {
+                let file = path.file_name().filter(|_| *is_file).map(|name| Bytes(name.as_encoded_bytes().into()));
+                MountSource::Share { index, front: self.share_front(), file }
+            }
+        };
+        Mount { source, path: path.clone(), read_only: *read_only }
+    }
+
+    pub(crate) fn share_front(&self) -> ShareFront {
+        self.share_front
     }
 
     pub(crate) fn kernel(&self, store: &Store, kernel: &Path) -> Result<PathBuf, Error> {
@@ -152,6 +188,9 @@ impl Launcher {
         check(self.vmm, &spec.machine)?;
         check_ports(&spec.machine.ports)?;
         let mut command = Command::new(&self.program);
+        // A share on a stream needs no device.
+        let devices = Spec { mounts: Vec::new(), ..spec.clone() };
+        let spec = if self.share_front == ShareFront::Stream { &devices } else { spec };
         command.args(driver(self.vmm).arguments(spec, &self.accel, command_line, directory)?).current_dir(directory);
         Ok(command)
     }

@@ -12,7 +12,9 @@ mod vz;
 pub(crate) use self::driver::names;
 pub use self::driver::{Accel, Error};
 pub use self::kind::Vmm;
-pub use self::launcher::{Launcher, NATIVE, check, check_ports, default_network, preferred, program};
+pub use self::launcher::{
+    Launcher, NATIVE, check, check_ports, check_share, default_network, max_mounts, preferred, program,
+};
 
 #[cfg(test)]
 mod tests;

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 
-use guest::boot::{Address, Addressing, Channel, PORT_NAME};
+use guest::boot::{Address, Addressing, Channel, PORT_NAME, ShareFront, share_tag};
 use store::Store;
 
 use super::cycles::cycle_counter_khz;
@@ -50,6 +50,10 @@ impl Driver for Qemu {
         Channel::Serial
     }
 
+    fn share_front(&self) -> ShareFront {
+        ShareFront::VirtioFs
+    }
+
     /// QEMU's network is always laid out like this, so the guest need not wait for DHCP.
     fn user_network(&self) -> Option<Addressing> {
         let host = |number| Ipv4Addr::new(10, 0, 2, number);
@@ -86,6 +90,18 @@ impl Driver for Qemu {
             line += &format!(
                 " -netdev {backend},id=net -device virtio-net-pci,netdev=net,romfile=,mac={}",
                 spec.identity.mac_address()
+            );
+        }
+        if spec.shares().next().is_some() {
+            // Their server reads and writes the guest's memory.
+            line += &format!(
+                " -object memory-backend-memfd,id=ram,size={}M,share=on -M memory-backend=ram",
+                machine.memory_mb
+            );
+        }
+        for tag in spec.shares().map(|(index, ..)| share_tag(index)) {
+            line += &format!(
+                " -chardev socket,id={tag},path={tag} -device vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024"
             );
         }
         if spec.is_lasting() {

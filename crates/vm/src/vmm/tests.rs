@@ -15,6 +15,7 @@ fn spec(lower: Disk, network: Network) -> Spec {
         partitions: 0,
         modules_disk: None,
         volumes: Vec::new(),
+        mounts: Vec::new(),
         machine: Machine { cpus: 2, memory_mb: 1024, network, ip: None, ports: Vec::new() },
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use guest::boot::{Addressing, Channel, VSOCK_PORT};
+use guest::boot::{Addressing, Channel, ShareFront, VSOCK_PORT, share_tag};
 
 use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL};
 use super::driver::{Accel, Driver, Error, words};
@@ -18,6 +18,10 @@ pub struct Vz;
 impl Driver for Vz {
     fn channel(&self) -> Channel {
         Channel::Vsock
+    }
+
+    fn share_front(&self) -> ShareFront {
+        ShareFront::Foreign
     }
 
     fn user_network(&self) -> Option<Addressing> {
@@ -40,7 +44,10 @@ impl Driver for Vz {
             line += &format!(" --device virtio-net,nat,mac={}", spec.identity.mac_address());
         }
         let bootloader = format!("linux,kernel={KERNEL},initrd={INITRAMFS},cmdline=\"console=hvc0 {command_line}\"");
-        Ok(words(&line).chain(["--bootloader".into(), bootloader]).collect())
+        let shares = spec.shares().flat_map(|(index, path, _)| {
+            ["--device".into(), format!("virtio-fs,sharedDir={},mountTag={}", path.display(), share_tag(index))]
+        });
+        Ok(words(&line).chain(shares).chain(["--bootloader".into(), bootloader]).collect())
     }
 
     fn control(&self, socket: PathBuf) -> Result<Box<dyn Control>, Error> {

@@ -40,9 +40,9 @@ impl Args {
             (None, image) => image.as_deref().map_or(Source::DefaultImage, Source::Image),
         };
         let mut options = CreateOptions::default();
+        self.environment.or_workdir(self.vm.workdir()).for_instance(&mut options)?;
         options.vm = self.vm.into_options(self.lazy)?;
         (options.no_fill, options.init, options.delete_when_stopped) = (self.no_fill, self.init, self.rm);
-        self.environment.for_instance(&mut options)?;
         let instance = context.open()?.create(&self.name, source, &options)?;
         context.report(&instance.info()?, String::new)
     }

@@ -50,6 +50,7 @@ pub fn inspect(context: &Context, name: &str) -> Result<()> {
         ("machine", format!("{}, {}, {}", it.vmm, count(it.cpus as usize, "CPU"), Size(it.memory_bytes))),
         ("network", it.network.to_string()),
         ("ports", spaced(&it.ports)),
+        ("mounts", spaced(&it.mounts)),
         ("upper", format!("{}, with {} on disk", Size(it.upper_bytes), Size(it.physical_bytes))),
     ];
     let rows = rows.into_iter().chain(service.into_iter().flatten());

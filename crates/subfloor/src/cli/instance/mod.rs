@@ -4,6 +4,7 @@ mod cp;
 mod create;
 mod logs;
 mod ls;
+mod ssh;
 mod update;
 
 use std::ffi::OsString;
@@ -60,6 +61,8 @@ pub enum Command {
         #[command(flatten)]
         options: CommandArgs,
     },
+    /// Log in to an instance's sshd, with or without a network
+    Ssh(ssh::Args),
     /// Copy files to or from a running instance
     Cp(cp::Args),
     /// The process that stays with a guest
@@ -110,6 +113,7 @@ impl Command {
                 };
                 return Ok(exit_with(context, exec()));
             }
+            Self::Ssh(args) => return args.run(context),
             Self::Cp(args) => args.run(context),
             Self::Supervise => supervise(context),
         }

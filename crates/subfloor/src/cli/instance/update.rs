@@ -2,7 +2,7 @@ use anyhow::Result;
 use image::units::Size;
 
 use crate::cli::Context;
-use crate::{Changes, Network, PortForward, Restart, StaticIp};
+use crate::{Changes, Mount, Network, PortForward, Restart, StaticIp};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,6 +29,12 @@ pub struct Args {
     /// Forward no ports
     #[arg(long, conflicts_with = "publish")]
     no_publish: bool,
+    /// Mount these, in place of those so far
+    #[arg(short, long, value_name = "DIR|VOLUME:PATH[:ro]")]
+    volume: Vec<Mount>,
+    /// Mount nothing
+    #[arg(long, conflicts_with = "volume")]
+    no_volume: bool,
     /// When to run its service again: no, on-failure[:TIMES] or always
     #[arg(long, value_name = "POLICY")]
     restart: Option<Restart>,
@@ -43,6 +49,7 @@ impl Args {
         changes.network = self.net;
         changes.ip = self.ip;
         changes.ports = (self.no_publish || !self.publish.is_empty()).then_some(self.publish);
+        changes.mounts = (self.no_volume || !self.volume.is_empty()).then_some(self.volume);
         changes.restart = self.restart;
         let instance = context.open()?.instance(&self.name)?;
         instance.update(&changes)?;

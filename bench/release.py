@@ -1,0 +1,61 @@
+"""This build beside the last release, in turns. Each builds the images that it boots.
+
+SUBFLOOR_RELEASE_BINARY names an optimised build of the release.
+"""
+
+import os
+import sys
+from pathlib import Path
+from statistics import median
+
+from harness import BINARY, MB, Command, Report, corpus_image, docker_registry, run, scratch, subfloor, timed
+from lazy import BOOT
+from slow_link import Link, slow_link
+
+TRUE = ["--net", "none", "--", "true"]
+# What is measured, on which image, with which command, and how often.
+BOOTS = [("run -- true", "debian", TRUE, 9), ("systemd boot", "base", BOOT, 3)]
+
+
+def with_binary(binary: Path, store: Path, *arguments: str) -> Command:
+    return [binary, *subfloor(store, *arguments)[1:]]
+
+
+def lazily(binary: Path, link: Link, tag: str, command: list[str]) -> tuple[float, float]:
+    """From an empty store. Gives the time, and the megabytes on the link."""
+    with scratch() as store:
+        seconds = timed(with_binary(binary, store, "run", "--lazy", f"{link.host}/images:{tag}", *command)).seconds
+    return seconds, link.take_counts()[0] / MB
+
+
+def main() -> None:
+    report = Report("release")
+    os.environ["SUBFLOOR_ACCEL"] = "emulation"
+    release = os.environ.get("SUBFLOOR_RELEASE_BINARY") or sys.exit("SUBFLOOR_RELEASE_BINARY is not set: run ./dev bench")
+    builds = {"ours": BINARY, "release": Path(release)}
+    with scratch() as work, docker_registry(work / "registry") as host, slow_link(host) as link:
+        for label, image, command, rounds in BOOTS:
+            for name, binary in builds.items():
+                run(with_binary(binary, work / name, "image", "build", "--from", corpus_image(image), "-t", image, "--chunked"))
+                run(with_binary(binary, work / name, "image", "profile", image, "-t", image, *command))
+                run(with_binary(binary, work / name, "image", "push", image, f"{host}/images:{name}-{image}"))
+            local: dict[str, list[float]] = {name: [] for name in builds}
+            lazy: dict[str, list[tuple[float, float]]] = {name: [] for name in builds}
+            for _ in range(rounds):
+                for name, binary in builds.items():
+                    local[name].append(timed(with_binary(binary, work / name, "run", image, *command)).seconds)
+                    lazy[name].append(lazily(binary, link, f"{name}-{image}", command))
+            lazy_times = {name: [seconds for seconds, _ in results] for name, results in lazy.items()}
+            for kind, times in [("local", local), ("lazy", lazy_times)]:
+                ours, theirs = (median(times[name]) for name in builds)
+                report.figure(f"{label}, {kind}: this build", ours, "s")
+                report.figure(f"{label}, {kind}: the release", theirs, "s")
+                report.figure(f"{label}, {kind}: over the release", ours / theirs, at_most=1.1)
+            ours, theirs = (max(size for _, size in lazy[name]) for name in builds)
+            report.figure(f"{label}, lazy: fetched by the release", theirs, "MB")
+            report.figure(f"{label}, lazy: fetched by this build", ours, "MB", at_most=theirs + 1)
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()

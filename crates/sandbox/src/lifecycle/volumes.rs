@@ -1,0 +1,24 @@
+//! Making and removing volumes.
+
+use anyhow::{Result, ensure};
+use image::Kind;
+use store::Store;
+
+use crate::info::{VolumeInfo, describe_volume, readable_instances};
+use crate::volume::{self, Volume};
+
+pub fn create_volume(store: &Store, name: &str, size_bytes: Option<u64>) -> Result<VolumeInfo> {
+    let volume = Volume::create(store, name, size_bytes.unwrap_or(volume::DEFAULT_SIZE))?;
+    Ok(describe_volume(&volume, &readable_instances(store)?))
+}
+
+/// Refuses one that an instance mounts, which would otherwise start with an empty one.
+pub fn delete_volume(store: &Store, name: &str) -> Result<()> {
+    let volume = Volume::open(store, name)?;
+    let users = describe_volume(&volume, &readable_instances(store)?).instances.join(", ");
+    ensure!(
+        users.is_empty(),
+        Kind::Busy.error(format!("the volume {name} is mounted by {users}; delete or update that first"))
+    );
+    Ok(volume.delete(store)?)
+}
