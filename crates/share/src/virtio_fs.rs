@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use fuse_backend_rs::transport::{Reader, VirtioFsWriter};
 use vhost::vhost_user::{Listener, VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{VhostUserBackend, VhostUserDaemon, VringMutex, VringT};
-use virtio_queue::{DescriptorChain, QueueOwnedT};
+use virtio_queue::{DescriptorChain, QueueOwnedT, QueueT};
 use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier};
@@ -71,26 +71,35 @@ struct Device {
 }
 
 impl Device {
-    fn serve_queue(&self, vring: &VringMutex) -> Result<(), virtio_queue::Error> {
-        let mut last_request = Instant::now();
-        vring.disable_notification()?;
-        while !self.stopped.load(Relaxed) {
-            if self.serve_next(vring)? {
-                last_request = Instant::now();
-            } else if last_request.elapsed() < POLL_TIME {
-                thread::yield_now();
-            } else if vring.enable_notification()? && self.serve_next(vring)? {
-                vring.disable_notification()?;
-            } else {
+    /// Takes turns between the queues until both have been idle for a while. An error is not fatal: a queue may
+    /// not be set up yet, and one that the guest broke works again after it reboots.
+    fn serve_queues(&self, vrings: &[VringMutex]) {
+        let serve_each = || vrings.iter().filter(|vring| self.serve_next(vring).unwrap_or(false)).count();
+        let ready = || vrings.iter().filter(|vring| vring.get_ref().get_queue().ready());
+        loop {
+            ready().for_each(|vring| _ = vring.disable_notification());
+            let mut last_request = Instant::now();
+            loop {
+                match serve_each() {
+                    0 if last_request.elapsed() > POLL_TIME => break,
+                    0 => thread::yield_now(),
+                    _ => last_request = Instant::now(),
+                }
+            }
+            ready().for_each(|vring| _ = vring.enable_notification());
+            // A request may have come just before that.
+            if serve_each() == 0 {
                 break;
             }
         }
-        Ok(())
     }
 
     /// Says whether there was a request. The queue stays locked meanwhile, so that the VMM cannot stop it half way.
     fn serve_next(&self, vring: &VringMutex) -> Result<bool, virtio_queue::Error> {
         let (memory, mut vring) = (self.memory.memory(), vring.get_mut());
+        if self.stopped.load(Relaxed) {
+            return Ok(false);
+        }
         let Some(chain) = vring.get_queue_mut().iter(&*memory)?.next() else { return Ok(false) };
         let head = chain.head_index();
         vring.add_used(head, self.answer(&memory, chain).unwrap_or(0))?;
@@ -139,11 +148,8 @@ impl VhostUserBackend for Device {
         self.exit.lock().ok()?.take()
     }
 
-    fn handle_event(&self, queue: u16, _: EventSet, vrings: &[VringMutex], _: usize) -> io::Result<()> {
-        // An error would end the thread, but a queue that the guest broke works again after it reboots.
-        if let Some(Err(error)) = vrings.get(usize::from(queue)).map(|vring| self.serve_queue(vring)) {
-            tracing::debug!("a virtio-fs queue is not usable: {error}");
-        }
+    fn handle_event(&self, _: u16, _: EventSet, vrings: &[VringMutex], _: usize) -> io::Result<()> {
+        self.serve_queues(vrings);
         Ok(())
     }
 }

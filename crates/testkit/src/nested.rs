@@ -20,6 +20,7 @@ pub struct Nested {
     directory: TempDir,
     release: String,
     ports: Vec<u16>,
+    devices: Vec<String>,
 }
 
 impl Default for Nested {
@@ -31,7 +32,8 @@ impl Default for Nested {
             modules.contains("ublk_drv") && Path::new(&format!("/boot/vmlinuz-{release}")).exists()
         };
         let release = releases.filter(with_ublk).max().expect("no kernel with ublk is installed: run ./dev test");
-        Self { directory: TempDir::new().unwrap(), release, ports: Vec::new() }.program("busybox", find("busybox"))
+        Self { directory: TempDir::new().unwrap(), release, ports: Vec::new(), devices: Vec::new() }
+            .program("busybox", find("busybox"))
     }
 }
 
@@ -58,6 +60,17 @@ impl Nested {
     /// Makes this port of the host's loopback the same port of the guest's.
     pub fn host_port(mut self, port: u16) -> Self {
         self.ports.push(port);
+        self
+    }
+
+    /// Adds a virtio-fs device with this tag, whose vhost-user server listens on `socket`.
+    pub fn virtio_fs(mut self, tag: &str, socket: &Path) -> Self {
+        if self.devices.is_empty() {
+            let shared_memory = ["-object", "memory-backend-memfd,id=ram,size=3G,share=on", "-M", "memory-backend=ram"];
+            self.devices.extend(shared_memory.map(String::from));
+        }
+        self.devices.extend(["-chardev".into(), format!("socket,id={tag},path={}", socket.display())]);
+        self.devices.extend(["-device".into(), format!("vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024")]);
         self
     }
 
@@ -125,7 +138,7 @@ impl Nested {
             "-append",
             &command_line,
         ]);
-        let output = run(qemu.current_dir(self.directory.path())).replace('\r', "");
+        let output = run(qemu.args(&self.devices).current_dir(self.directory.path())).replace('\r', "");
         output.split_once(PASSED).unwrap_or_else(|| panic!("the script failed:\n{output}")).0.to_owned()
     }
 }

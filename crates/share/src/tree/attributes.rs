@@ -23,7 +23,7 @@ impl Tree {
         Ok(self.present(caller, &status))
     }
 
-    /// A new owner is accepted and ignored.
+    /// A new owner is accepted, and not kept.
     pub fn set_attributes(
         &mut self,
         caller: &Context,
@@ -34,7 +34,14 @@ impl Tree {
     ) -> io::Result<(stat64, Duration)> {
         self.root.check_writable()?;
         if !valid.intersects(Valid::MODE | Valid::SIZE | Valid::ATIME | Valid::MTIME) {
-            return self.attributes(caller, id);
+            let (mut shown, timeout) = self.attributes(caller, id)?;
+            if !valid.contains(Valid::UID) || wanted.st_uid == shown.st_uid {
+                return Ok((shown, timeout));
+            }
+            // Entry points give a directory to a user who then changes its mode. The guest's kernel allows that
+            // only to the owner that it last heard of. It shows this answer to nobody, since it may not cache it.
+            shown.st_uid = wanted.st_uid;
+            return Ok((shown, Duration::ZERO));
         }
         let found = self.locate(id)?;
         if found.status.is_device() || (id == ROOT_ID && self.root.only.is_some()) {

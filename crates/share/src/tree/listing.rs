@@ -6,6 +6,7 @@ use std::mem::MaybeUninit;
 
 use fuse_backend_rs::api::filesystem::{Context, DirEntry, Entry};
 use rustix::fs::{FileType, RawDir, SeekFrom};
+use rustix::io::Errno;
 
 use super::state::Tree;
 use crate::descriptors::Key;
@@ -35,11 +36,12 @@ impl Tree {
 
     fn listing(&mut self, key: Key) -> io::Result<&mut File> {
         if key.1 < FIRST_HANDLE {
-            return Err(rustix::io::Errno::BADF.into());
+            return Err(Errno::BADF.into());
         }
+        // Even if it is open, since it may have left the share.
+        let found = self.resolve(key.0)?;
         if !self.descriptors.contains(key) {
-            let directory = self.resolve(key.0)?.open_directory()?;
-            self.descriptors.insert(key, directory);
+            self.descriptors.insert(key, found.open_directory()?);
         }
         self.descriptors.get(key)
     }

@@ -69,7 +69,11 @@ impl Tree {
 
     /// The node's file, by its path or else by a descriptor, since an open file may have lost its name.
     pub(super) fn locate(&mut self, id: NodeId) -> io::Result<Found> {
-        self.resolve(id).or_else(|error| Found::new(self.descriptors.any_of(id).ok_or(error)?.try_clone()?))
+        self.resolve(id).or_else(|error| {
+            // Not so a directory: the host may have moved it out of the share, and go on using it.
+            let is_file = self.nodes.get(id)?.identity.kind().is_file();
+            Found::new(self.descriptors.any_of(id).filter(|_| is_file).ok_or(error)?.try_clone()?)
+        })
     }
 
     pub(super) fn directory(&mut self, id: NodeId) -> io::Result<File> {
