@@ -2,6 +2,7 @@
 
 mod access;
 mod change;
+#[cfg(target_os = "linux")]
 pub mod control;
 pub mod message;
 #[cfg(target_os = "linux")]
