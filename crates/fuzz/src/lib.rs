@@ -9,6 +9,7 @@ mod kernels;
 mod layers;
 mod nbd;
 mod routes;
+mod share;
 
 use std::sync::LazyLock;
 
@@ -22,7 +23,7 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 8] = [
     Target { name: "layers", run: layers::run, seeds: layers::seeds },
     Target { name: "archives", run: archives::run, seeds: archives::seeds },
     Target { name: "chunk-index", run: chunk_index::run, seeds: chunk_index::seeds },
@@ -30,6 +31,7 @@ pub const TARGETS: [Target; 7] = [
     Target { name: "agent", run: agent::run, seeds: agent::seeds },
     Target { name: "routes", run: routes::run, seeds: routes::seeds },
     Target { name: "kernels", run: kernels::run, seeds: kernels::seeds },
+    Target { name: "share", run: share::run, seeds: share::seeds },
 ];
 
 /// Stands between the parts of an input that has several.

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use guest::share::Access;
-use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 
 use crate::host;
@@ -46,21 +46,20 @@ pub(crate) struct Root {
 
 impl Root {
     pub fn open(path: &Path, access: Access) -> io::Result<Self> {
-        let path = fs::canonicalize(path)?;
-        let kind = fs::metadata(&path)?.file_type();
+        let kind = fs::symlink_metadata(path)?.file_type();
         let (directory, only) = match path.parent().zip(path.file_name()) {
-            _ if kind.is_dir() => (path.as_path(), None),
+            _ if kind.is_dir() => (path, None),
             Some((parent, name)) if kind.is_file() => (parent, Some(CString::new(name.as_bytes())?)),
             _ => return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is not a directory or a regular file")),
         };
-        let directory = rustix::fs::open(directory, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        let directory = File::from(directory);
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let directory = match openat2(CWD, directory, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+            Err(Errno::NOSYS) => return Err(io::Error::other("it needs Linux 5.6")),
+            Err(Errno::LOOP) => return Err(io::Error::other("a symbolic link has come into its path")),
+            opened => File::from(opened?),
+        };
         host::refuse_procfs(&directory)?;
         // Better now than as an error at every request.
-        match beneath(&directory, b".") {
-            Err(error) if error.raw_os_error() == Some(libc::ENOSYS) => Err(io::Error::other("it needs Linux 5.6")),
-            result => result,
-        }?;
         fs::metadata(host::proc_path(&directory)).map_err(|_| io::Error::other("it needs /proc to be mounted"))?;
         Ok(Self { status: Status::of(&directory)?, directory, access, only })
     }

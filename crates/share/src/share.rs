@@ -22,12 +22,9 @@ pub struct Share {
 }
 
 impl Share {
-    /// Symbolic links in `path` itself are followed, here and never again.
+    /// `path` may have no symbolic link in it, since a guest may have put one there through another share.
     pub fn open(path: impl AsRef<Path>, access: Access) -> io::Result<Self> {
-        let path = path.as_ref();
-        let named =
-            |error: io::Error| io::Error::new(error.kind(), format!("cannot share {}: {error}", path.display()));
-        Ok(Self { root: Arc::new(Root::open(path, access).map_err(named)?), on_changes: None })
+        Ok(Self { root: Arc::new(Root::open(path.as_ref(), access)?), on_changes: None })
     }
 
     /// If a single file is shared, the one name in the directory that the guest mounts.

@@ -279,3 +279,12 @@ fn random_and_damaged_requests_stay_within_the_share() {
         assert_eq!(fs::read_to_string(scene.directory.path().join("outside/canary")).unwrap().trim(), SECRET);
     }
 }
+
+#[test]
+fn a_link_in_the_path_of_a_share_is_refused() {
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::create_dir_all(directory.path().join("real/inner")).unwrap();
+    std::os::unix::fs::symlink("real", directory.path().join("link")).unwrap();
+    let opens = |path| Share::open(directory.path().join(path), Access::ReadOnly).is_ok();
+    assert_eq!(["real/inner", "link/inner", "link"].map(opens), [true, false, false]);
+}
