@@ -1,8 +1,6 @@
 //! The handle that the rest of Subfloor holds.
 
-use std::ffi::OsStr;
 use std::io::{self, Read, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::sync::Arc;
@@ -25,11 +23,6 @@ impl Share {
     /// `path` may have no symbolic link in it, since a guest may have put one there through another share.
     pub fn open(path: impl AsRef<Path>, access: Access) -> io::Result<Self> {
         Ok(Self { root: Arc::new(Root::open(path.as_ref(), access)?), on_changes: None })
-    }
-
-    /// If a single file is shared, the one name in the directory that the guest mounts.
-    pub fn file_name(&self) -> Option<&OsStr> {
-        self.root.only.as_deref().map(|name| OsStr::from_bytes(name.to_bytes()))
     }
 
     /// Makes each mount that the result serves report what others change, for the guest to replay.

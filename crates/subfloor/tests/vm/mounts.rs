@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 
 use rustix::process::Signal;
 use serde_json::json;
-use testkit::{Entry, ImageSpec, Layer, busybox_layer, e2fsck, fails, run};
+use testkit::{Entry, ImageSpec, Layer, busybox_layer, e2fsck, fails, run, tool};
 
 use crate::host::{Background, Host, eventually, kill, traces, write};
 
@@ -35,6 +35,19 @@ fn a_run_works_on_the_hosts_files_as_their_owner() {
     assert!(fails(&mut host.run(&["-v", ".:/"])).contains("below the guest's root"));
 }
 
+/// Prints the name of the first file that is made in /w.
+const WATCH: &str = r#"
+    #include <stdio.h>
+    #include <sys/inotify.h>
+    #include <unistd.h>
+    int main(void) {
+        int events = inotify_init();
+        struct inotify_event event[32];
+        inotify_add_watch(events, "/w", IN_CREATE);
+        puts("watching"), fflush(stdout), alarm(120);
+        return read(events, event, sizeof event) < 0 || puts(event->name) < 0;
+    }"#;
+
 #[test]
 fn an_instance_keeps_its_shares_and_hears_of_the_hosts_changes() {
     let host = Host::new();
@@ -44,11 +57,12 @@ fn an_instance_keeps_its_shares_and_hears_of_the_hosts_changes() {
     // Even the guest's root cannot make it writable.
     host.sh("box", "mount -o remount,rw /fixed; ! rm /fixed/kept 2> /dev/null; ls /w/inner");
 
-    let watch = "inotifyd - /w:n & until grep -qs inotify /proc/$!/fdinfo/*; do sleep 0.1; done; echo watching; wait";
-    let mut watcher = Background::start(&mut host.command(&["exec", "box", "--", "sh", "-c", watch]));
+    write(&host.path("watch.c"), WATCH);
+    run(tool("cc").args(["-static", "-o", "project/watch", "watch.c"]).current_dir(host.path("")));
+    let mut watcher = Background::start(&mut host.command(&["exec", "box", "/w/watch"]));
     assert_eq!(watcher.line(), "watching");
     write(&host.path("project/new"), "from the host\n");
-    assert_eq!(watcher.line(), "n\t/w\tnew");
+    assert_eq!(watcher.line(), "new");
     assert_eq!(host.sh("box", "cat /w/new"), "from the host\n");
 
     // Through one share, the guest puts a link where the other was.
