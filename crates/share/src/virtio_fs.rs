@@ -3,7 +3,7 @@
 use std::io;
 use std::os::unix::net::UnixListener;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,10 @@ const VIRTIO_RING_F_EVENT_IDX: u64 = 1 << 29;
 const VIRTIO_F_VERSION_1: u64 = 1 << 32;
 /// Requests come in runs. Looking out for the next spares the guest a notification, and us a sleep.
 const POLL_TIME: Duration = Duration::from_micros(300);
+/// On a busy host a thread that polls waits for its turn, where one that sleeps is woken at once. So when a turn is
+/// this slow to come, polling pauses.
+const SLOW_TURN: Duration = Duration::from_millis(1);
+const POLL_PAUSE: Duration = Duration::from_millis(500);
 
 /// When it is dropped, no connection is accepted and no request is answered any more.
 #[must_use]
@@ -48,8 +52,13 @@ pub(crate) fn serve(session: Session, listener: UnixListener) -> io::Result<Guar
     let guard = Guard { listener: listener.try_clone()?, stopped: Arc::default() };
     let memory = Memory::new(GuestMemoryMmap::new());
     let exit = new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC)?;
-    let device =
-        Device { session, memory: memory.clone(), exit: Mutex::new(Some(exit)), stopped: guard.stopped.clone() };
+    let device = Device {
+        session,
+        memory: memory.clone(),
+        exit: Mutex::new(Some(exit)),
+        polling_resumes: Mutex::new(Instant::now()),
+        stopped: guard.stopped.clone(),
+    };
     let mut daemon = VhostUserDaemon::new("share-vhost".into(), Arc::new(device), memory)
         .map_err(|error| io::Error::other(format!("cannot start a virtio-fs device: {error}")))?;
     thread::Builder::new().name("share".into()).spawn(move || {
@@ -67,6 +76,7 @@ struct Device {
     memory: Memory,
     /// For the one thread that serves both queues.
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
+    polling_resumes: Mutex<Instant>,
     stopped: Arc<AtomicBool>,
 }
 
@@ -74,6 +84,7 @@ impl Device {
     /// Takes turns between the queues until both have been idle for a while. An error is not fatal: a queue may
     /// not be set up yet, and one that the guest broke works again after it reboots.
     fn serve_queues(&self, vrings: &[VringMutex]) {
+        let mut polling_resumes = self.polling_resumes.lock().unwrap_or_else(PoisonError::into_inner);
         let serve_each = || vrings.iter().filter(|vring| self.serve_next(vring).unwrap_or(false)).count();
         let ready = || vrings.iter().filter(|vring| vring.get_ref().get_queue().ready());
         loop {
@@ -82,7 +93,14 @@ impl Device {
             loop {
                 match serve_each() {
                     0 if last_request.elapsed() > POLL_TIME => break,
-                    0 => thread::yield_now(),
+                    0 if Instant::now() < *polling_resumes => break,
+                    0 => {
+                        let yielded = Instant::now();
+                        thread::yield_now();
+                        if yielded.elapsed() > SLOW_TURN {
+                            *polling_resumes = Instant::now() + POLL_PAUSE;
+                        }
+                    }
                     _ => last_request = Instant::now(),
                 }
             }

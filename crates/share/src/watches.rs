@@ -1,6 +1,6 @@
 //! Inotify watches on the directories that the guest knows, and a record of its own changes, which are no news to it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::CString;
 use std::fs::{self, File};
 use std::mem::{self, MaybeUninit};
@@ -40,12 +40,24 @@ pub(crate) struct Events {
     own: OwnChanges,
 }
 
-/// The state in which the guest left each name. `None` is that it removed it.
-type OwnChanges = HashMap<u64, Option<u64>>;
+#[derive(Default)]
+struct OwnChanges {
+    /// Whether the guest left a file at each name, by its hash.
+    names: HashMap<u64, bool>,
+    /// The states in which it left files. These are apart from the names, since a file may have several.
+    stamps: HashSet<u64>,
+}
+
+impl OwnChanges {
+    fn is_full(&self) -> bool {
+        self.names.len().max(self.stamps.len()) >= MAX_EVENTS
+    }
+}
 
 impl Events {
     pub fn is_as_the_guest_left_it(&self, touched: &Touched, status: Option<&Status>) -> bool {
-        self.own.get(&hash((touched.directory, touched.name.to_bytes()))) == Some(&status.map(Status::watch_stamp))
+        self.own.names.get(&hash((touched.directory, touched.name.to_bytes()))) == Some(&status.is_some())
+            && status.is_none_or(|status| self.own.stamps.contains(&status.watch_stamp()))
     }
 }
 
@@ -63,7 +75,7 @@ impl Watches {
         let allowed = fs::read_to_string("/proc/sys/fs/inotify/max_user_watches").ok();
         let allowed = allowed.and_then(|text| text.trim().parse().ok()).unwrap_or(8192_usize);
         let limit = (allowed / 2).min(MAX_WATCHES);
-        Self { inotify, limit, nodes: HashMap::new(), watches: HashMap::new(), own: HashMap::new() }
+        Self { inotify, limit, nodes: HashMap::new(), watches: HashMap::new(), own: OwnChanges::default() }
     }
 
     pub fn covers(&self, directory: NodeId) -> bool {
@@ -92,13 +104,14 @@ impl Watches {
     }
 
     pub fn clear(&mut self) {
-        self.own.clear();
+        self.own = OwnChanges::default();
         self.watches.keys().copied().collect::<Vec<_>>().into_iter().for_each(|node| self.remove(node));
     }
 
     pub fn note_own_change(&mut self, directory: NodeId, name: &[u8], status: Option<&Status>) {
-        if self.own.len() < MAX_EVENTS {
-            self.own.insert(hash((directory, name)), status.map(Status::watch_stamp));
+        if !self.own.is_full() {
+            self.own.names.insert(hash((directory, name)), status.is_some());
+            self.own.stamps.extend(status.map(Status::watch_stamp));
         }
     }
 
@@ -127,7 +140,7 @@ impl Watches {
                 None => events.touched.push(Touched { directory, name: name.into(), first: flags, all: flags }),
             }
         }
-        if events.own.len() == MAX_EVENTS {
+        if events.own.is_full() {
             // We could not tell the guest's changes from the host's.
             return Events { some_were_lost: true, ..Events::default() };
         }
