@@ -2,6 +2,7 @@
 //!
 //! Internal to Subfloor: this API may change in any release.
 
+pub mod any_path;
 mod atomic;
 mod error;
 mod lock;

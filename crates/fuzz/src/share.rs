@@ -18,13 +18,25 @@ pub fn run(input: &[u8]) -> bool {
     let before = fs::metadata(&canary).unwrap();
 
     let mut answers = Vec::new();
-    _ = Share::open(&shared, Access::ReadWrite).unwrap().serve_stream(input, &mut answers);
+    _ = Share::open(&shared, Access::ReadWrite).unwrap().serve_stream(&*with_small_allocations(input), &mut answers);
     let after = fs::metadata(&canary).unwrap();
     assert_eq!((after.ctime(), after.ctime_nsec(), after.nlink()), (before.ctime(), before.ctime_nsec(), 1));
     assert_eq!(fs::read_dir(home.path()).unwrap().count(), 2);
     assert!(memchr::memmem::find(&answers, OUTSIDE).is_none());
     assert_is_harmless(&shared);
     memchr::memmem::find(&answers, INSIDE).is_some()
+}
+
+/// A guest may fill the disk, but a fuzzer should not.
+fn with_small_allocations(input: &[u8]) -> Vec<u8> {
+    const FALLOCATE: [u8; 4] = 43_u32.to_le_bytes();
+    /// The high bytes of that request's length, counted from its opcode.
+    const LARGE: std::ops::Range<usize> = 54..60;
+    let mut changed = input.to_vec();
+    for start in memchr::memmem::find_iter(input, &FALLOCATE) {
+        changed.iter_mut().take(start + LARGE.end).skip(start + LARGE.start).for_each(|byte| *byte = 0);
+    }
+    changed
 }
 
 /// Also opens each directory to its owner again, so that it can be removed.

@@ -15,8 +15,10 @@ use crate::progress::Progress;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     /// Without it: the config's `images_dir`, else the user's data directory.
+    #[serde(with = "files::any_path::optional")]
     pub store: Option<PathBuf>,
     /// Without it, no file is read.
+    #[serde(with = "files::any_path::optional")]
     pub config_file: Option<PathBuf>,
 }
 

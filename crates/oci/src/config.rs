@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::de::IgnoredAny;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::descriptor::null_as_default;
 use crate::{Digest, Error, Platform};
@@ -45,9 +45,9 @@ pub struct RunConfig {
     #[serde(deserialize_with = "null_as_default")]
     pub labels: BTreeMap<String, String>,
     /// By path. The values mean nothing.
-    #[serde(deserialize_with = "null_as_default", skip_serializing)]
+    #[serde(deserialize_with = "default_if_odd", skip_serializing)]
     pub volumes: BTreeMap<String, IgnoredAny>,
-    #[serde(deserialize_with = "null_as_default", skip_serializing)]
+    #[serde(deserialize_with = "default_if_odd", skip_serializing)]
     pub stop_signal: String,
 }
 
@@ -58,6 +58,17 @@ pub struct History {
     pub created_by: Option<String>,
     pub comment: Option<String>,
     pub empty_layer: bool,
+}
+
+/// Old builders wrote such fields in other shapes, and an image boots without them.
+fn default_if_odd<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(deserializer: D) -> Result<T, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    enum Field<T> {
+        Usual(T),
+        Odd(IgnoredAny),
+    }
+    Ok(if let Field::Usual(value) = Field::deserialize(deserializer)? { value } else { T::default() })
 }
 
 impl Config {
@@ -78,5 +89,17 @@ impl Config {
     /// One digest for all layers, however they are compressed. Filesystems take their UUIDs from it.
     pub fn content_digest(&self) -> Digest {
         Digest::of(&self.diff_ids().iter().flat_map(Digest::bytes).copied().collect::<Vec<_>>())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn volumes_and_a_stop_signal_of_another_shape_are_passed_over() {
+        let read =
+            |json| serde_json::from_str::<super::RunConfig>(json).map(|it| (it.volumes.len(), it.stop_signal)).unwrap();
+        assert_eq!(read(r#"{"Volumes": {"/data": {}}, "StopSignal": "INT"}"#), (1, "INT".into()));
+        assert_eq!(read(r#"{"Volumes": "", "StopSignal": 2}"#), (0, String::new()));
+        assert_eq!(read(r#"{"Volumes": null, "StopSignal": null}"#), (0, String::new()));
     }
 }

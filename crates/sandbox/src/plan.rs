@@ -26,10 +26,13 @@ pub struct Plan {
     /// The store and the config.
     pub settings: Settings,
     /// The `subfloor` binary.
+    #[serde(with = "files::any_path")]
     pub program: PathBuf,
     pub launcher: Launcher,
     pub machine: Machine,
+    #[serde(with = "files::any_path")]
     pub kernel: PathBuf,
+    #[serde(with = "files::any_path")]
     pub initramfs: PathBuf,
     pub root: RootDisk,
     /// Those of the kernel, unless they are among the image's files.

@@ -10,6 +10,7 @@ use files::{At, FileError};
 use guest::boot::{ShareFront, share_tag};
 use guest::protocol::{Reply, Request};
 use guest::wire::Wire;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use share::{Access, Change, Guard, Share};
 
 use crate::agent::Link;
@@ -26,6 +27,11 @@ pub struct Shares {
 impl Shares {
     /// Before the VMM starts. It finds the socket of each device in `directory`.
     pub fn open(spec: &Spec, front: ShareFront, directory: &Path) -> Result<Self, FileError> {
+        if spec.shares().next().is_some() {
+            // A server keeps fewer files open under a low limit, and is slower for that.
+            let limit = getrlimit(Resource::Nofile);
+            let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+        }
         let (mut for_streams, mut changes, mut devices) = (Vec::new(), Vec::new(), Vec::new());
         for (index, path, read_only) in spec.shares() {
             // While the guest is behind, the share merges what comes.

@@ -143,10 +143,8 @@ impl Agent {
         };
         let hostname = guest.configuration.hostname.clone();
         drop(locked);
-        warn(
-            "give the shares to the command's user",
-            self.shares.give_to(command.owner.as_ref().unwrap_or(&command.user)),
-        );
+        let owner = command.owner.as_ref().unwrap_or(&command.user);
+        let _owning = self.shares.lend_to(owner, command.role != Role::Other);
         match spawn::spawn(&command, &hostname, &self.container) {
             Ok((pid, ends)) => exec::serve(stream, Process::new(pid, command.role, reach), ends),
             Err(Refusal(reply)) => reply.send(stream),

@@ -85,7 +85,7 @@ impl Guest {
             mount_for_host(mount, shares).map_err(Error::cannot(format_args!("mount {}", mount.path)))?;
         }
         if pid1 != Pid1::Ours {
-            warn("give the shares to the init", shares.give_to("root"));
+            shares.give_to("root");
         }
         identity::apply(&configuration, &pid1);
         let mut guest =

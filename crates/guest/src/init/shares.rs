@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::mount::MountFlags;
 
+use super::console::warn;
 use super::mounts;
 use super::user::User;
 use crate::boot::{ShareFront, share_tag};
@@ -23,6 +24,18 @@ use crate::wire::{Bytes, Wire};
 pub struct Shares {
     offered: Mutex<BTreeMap<u8, Stream>>,
     mounted: Mutex<BTreeMap<u8, Arc<Mount>>>,
+    /// That of the main process.
+    main_user: Mutex<Option<String>>,
+}
+
+/// When it is dropped, the files go back to the user of the main process, if there has been one.
+pub struct Loan<'a>(&'a Shares);
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        let user = lock(&self.0.main_user).clone();
+        user.inspect(|user| self.0.give_to(user));
+    }
 }
 
 impl Shares {
@@ -69,13 +82,23 @@ impl Shares {
     }
 
     /// Makes all their files appear to belong to `user`. One that is unknown is left for its command to report.
-    pub fn give_to(&self, user: &str) -> io::Result<()> {
+    pub fn give_to(&self, user: &str) {
         let mounted: Vec<_> = lock(&self.mounted).values().cloned().collect();
-        if mounted.is_empty() {
-            return Ok(());
+        if !mounted.is_empty()
+            && let Ok(user) = User::resolve(user)
+        {
+            let given = mounted.iter().try_for_each(|mount| mount.set_owner(user.uid, user.gid));
+            warn("change the owner of a share", given);
         }
-        let Ok(user) = User::resolve(user) else { return Ok(()) };
-        mounted.iter().try_for_each(|mount| mount.set_owner(user.uid, user.gid))
+    }
+
+    /// Like [`Self::give_to`], for as long as a command runs.
+    pub fn lend_to(&self, user: &str, is_main: bool) -> Loan<'_> {
+        if is_main {
+            *lock(&self.main_user) = Some(user.to_owned());
+        }
+        self.give_to(user);
+        Loan(self)
     }
 
     /// Repeats the host's changes as they come, until the stream ends.

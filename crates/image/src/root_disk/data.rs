@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum RootDisk {
     /// An EROFS in the store, which a VMM can open by itself.
-    File(PathBuf),
+    File(#[serde(with = "files::any_path")] PathBuf),
     /// Needs a disk server.
     Chunked(ChunkedDisk),
 }

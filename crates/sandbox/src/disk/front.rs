@@ -11,8 +11,8 @@ use vm::vmm::Vmm;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Front {
-    Nbd(PathBuf),
-    Fuse(PathBuf),
+    Nbd(#[serde(with = "files::any_path")] PathBuf),
+    Fuse(#[serde(with = "files::any_path")] PathBuf),
     /// A server takes over the device that a dead one left under the same name.
     Ublk(String),
 }

@@ -34,13 +34,14 @@ pub struct Job {
     pub plan: Plan,
     pub which: Which,
     pub front: Front,
+    #[serde(with = "files::any_path::optional")]
     pub stats_file: Option<PathBuf>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub enum Report {
     /// Reads are answered from now on, at this path.
-    Ready(PathBuf),
+    Ready(#[serde(with = "files::any_path")] PathBuf),
     /// An unverified disk has proved wrong.
     Refuted(String),
     Recorded(Reads),

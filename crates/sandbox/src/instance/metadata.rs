@@ -123,7 +123,7 @@ impl Metadata {
     }
 
     pub fn is_sheds(&self) -> bool {
-        self.subfloor.is_none()
+        self.machine_id().is_empty()
     }
 
     /// Empty for an instance that Shed made, which keeps the identity that it has.

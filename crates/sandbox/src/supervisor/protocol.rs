@@ -11,7 +11,7 @@ use crate::failure::Failure;
 #[derive(Serialize, Deserialize)]
 pub enum Report {
     /// The guest takes commands, through this socket.
-    Ready(PathBuf),
+    Ready(#[serde(with = "files::any_path")] PathBuf),
     /// All is cleaned up.
     Ended(Result<Ended, Failure>),
 }

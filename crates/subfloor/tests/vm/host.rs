@@ -199,7 +199,7 @@ pub fn traces(store: &Path) -> Vec<PathBuf> {
     let is_involved = |process: &PathBuf| {
         let command_line = String::from_utf8_lossy(&fs::read(process.join("cmdline")).unwrap_or_default()).into_owned();
         fs::read_link(process.join("cwd")).is_ok_and(|cwd| cwd.starts_with(&running))
-            || command_line.contains(running.to_str().unwrap())
+            || command_line.contains(&*running.to_string_lossy())
     };
     let entries = |directory: &Path| fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
     entries(&running).chain(entries("/proc".as_ref()).filter(is_involved)).collect()

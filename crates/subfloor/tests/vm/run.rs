@@ -1,4 +1,6 @@
+use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -18,8 +20,8 @@ fn runs_as_docker_does_and_leaves_nothing() {
     let host = Host::with(&image);
     let input = noise(1, 3 << 20);
     fs::write(host.path("input"), &input).unwrap();
-    // Too long for a socket's address, and full of what a VMM would take for options.
-    let store = host.path(&format!("a store,readonly=on,{}", "x".repeat(100)));
+    // Too long for a socket's address, not UTF-8, and full of what a VMM would take for options.
+    let store = host.path(&format!("a store,readonly=on,{}", "x".repeat(100))).join(OsStr::from_bytes(b"\xff"));
 
     let script = "cat; echo $(id) $PWD $HOME $KEPT $REPLACED $PASSED $(nproc) $(uname -s) > /dev/stderr
                   test $(hostname) = $HOSTNAME && touch $HOME/written && grep -q 'overlay / ' /proc/mounts && exit 42";

@@ -109,6 +109,7 @@ fn has_interface(name: &str) -> bool {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Launcher {
     pub vmm: Vmm,
+    #[serde(with = "files::any_path")]
     program: PathBuf,
     pub accel: Accel,
     share_front: ShareFront,
