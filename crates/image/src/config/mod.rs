@@ -1,7 +1,7 @@
 //! The config file.
 
 mod section;
-mod text;
+pub mod text;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

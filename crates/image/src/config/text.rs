@@ -1,4 +1,4 @@
-//! The encodings that YAML allows, told apart as its specification says.
+//! The files that users write, in the encodings that YAML allows, told apart as its specification says.
 
 use anyhow::{Context, Result, anyhow};
 

@@ -73,8 +73,7 @@ fn read_env_file(path: &Path) -> Result<Vec<String>> {
 
 /// By Docker's rules: a value is all that follows the `=`, with its quotes and spaces. No error repeats one.
 fn variable_lines(bytes: &[u8]) -> Result<Vec<String>> {
-    let text = str::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
-    let text = text.context("it is not UTF-8; save it in that encoding")?.trim_start_matches('\u{feff}');
+    let text = image::config::text::decode(bytes)?;
     let mut lines = Vec::new();
     for (number, line) in (1..).zip(text.replace("\r\n", "\n").split(['\n', '\r'])) {
         let line = line.trim_start();
@@ -86,6 +85,11 @@ fn variable_lines(bytes: &[u8]) -> Result<Vec<String>> {
             bail!("line {number} starts with `export`; write it as NAME=VALUE");
         }
         ensure!(!name.is_empty() && !name.contains(char::is_whitespace), "line {number} is not NAME=VALUE");
+        ensure!(!line.contains('\0'), "line {number} has a NUL in it");
+        let value = line.split_once('=').map_or("", |(_, value)| value);
+        if value.starts_with(['"', '\'']) || value.contains(" #") || value.ends_with(char::is_whitespace) {
+            tracing::warn!("the value of {name} keeps its quotes, spaces and any #, as under Docker");
+        }
         lines.push(line.to_owned());
     }
     Ok(lines)
@@ -99,11 +103,12 @@ mod tests {
     fn an_env_file_is_read_as_docker_does() {
         let text = "\u{feff}# note\r\n\r\n  A=\"quoted\" \r\nB\nC=x=#y\rD=";
         assert_eq!(variable_lines(text.as_bytes()).unwrap(), ["A=\"quoted\" ", "B", "C=x=#y", "D="]);
+        assert_eq!(variable_lines(b"\xff\xfeA\0=\0b\0").unwrap(), ["A=b"]);
         for (text, cause) in [
             (&b"A=1\nB = secret"[..], "line 2 is not"),
             (b"=secret", "line 1 is not"),
             (b"export A=secret", "`export`"),
-            (b"A\0=\0s\0", "not UTF-8"),
+            (b"NAME=secret\0", "NUL"),
             (b"A=secret\xe9", "not UTF-8"),
         ] {
             let message = variable_lines(text).unwrap_err().to_string();

@@ -51,12 +51,11 @@ pub fn surroundings() -> Case {
         ("log-to-pid-1", "echo job >> /job.log", "job"),
         ("mtab", "grep -q ' /proc ' /etc/mtab && echo listed", "listed"),
         ("mqueue", "grep -q ' /dev/mqueue mqueue ' /proc/mounts && echo mounted", "mounted"),
-        ("links", "echo $(readlink /dev/fd; readlink /dev/core)", "/proc/self/fd /proc/kcore"),
+        ("links", "echo $(readlink /dev/fd; readlink /dev/stdin)", "/proc/self/fd /proc/self/fd/0"),
         ("devices", "cd /dev; stat -Lc %a null zero full random urandom tty ptmx | uniq", "666"),
         ("shm", "stat -c %a /dev/shm /dev/mqueue | uniq", "1777"),
         ("cgroups", "test -n \"$(ls /sys/fs/cgroup)\" && echo mounted", "mounted"),
         ("umask", "umask", "0022"),
-        ("stdout-after-dropping-root", "su user -c 'echo reopened > /dev/stdout'", "reopened"),
         ("hostname", "echo $(hostname) $HOSTNAME $(cat /etc/hostname)", "named named named"),
         ("added-hosts", "echo $(awk '$2 ~ /^db/ { print $1 }' /etc/hosts)", "192.0.2.7 2001:db8::7"),
         (
@@ -77,7 +76,6 @@ pub fn surroundings() -> Case {
         config: json!({ "Volumes": { "/data": {}, "/not/in/image/": {} } }),
         files: vec![
             Entry::symlink("job.log", "/proc/1/fd/1"),
-            Entry::file("etc/mtab", "stale\n"),
             Entry::directory("data").owner(1000, 50).mode(0o2750),
             Entry::file("data/file", "seed\n").owner(1000, 50).mode(0o640).mtime(1_234_567_890),
             Entry::symlink("data/in/link", "../file"),
@@ -131,6 +129,9 @@ pub fn beyond_podman() -> Case {
             "true <> /dev/loop-control; modprobe nf_nat; grep -c '^loop \\|^nf_conntrack ' /proc/modules",
             "2",
         ),
+        ("stdout-after-dropping-root", "su user -c 'echo reopened > /dev/stdout'", "reopened"),
+        ("stale-mtab", "grep -q ' /proc ' /etc/mtab && echo listed", "listed"),
+        ("core", "readlink /dev/core", "/proc/kcore"),
         ("name-without-a-network", "hostname -i", "127.0.1.1"),
         (
             "volume-holds-an-overlay",
@@ -150,6 +151,7 @@ pub fn beyond_podman() -> Case {
     Case {
         config: json!({ "Volumes": { "/engine": {}, "/link": {}, "/sys/fs/cgroup": {}, "/": {} } }),
         files: vec![
+            Entry::file("etc/mtab", "stale\n"),
             Entry::directory("engine/inner"),
             Entry::file("engine/one", "x"),
             Entry::hard_link("engine/two", "engine/one"),

@@ -63,7 +63,7 @@ fn a_user_builds_in_a_share_on_real_firecracker() {
         mkdir -p /etc; echo user:x:1000:1000::/tmp:/bin/sh > /etc/passwd
         chown -R 1000 /store /work /tmp; chmod 755 /; chmod 666 /dev/kvm /dev/null /dev/urandom
         su user -c 'PATH=/bin; subfloor run base --vmm firecracker -m 512M --local-dir /work -v cache:/cache -- sh -e build
-                    git -C /work/clone fsck --strict && git --no-pager -C /work/clone log --format=%s; subfloor volume ls'
+                    git -C /work/clone fsck --strict --no-progress && git --no-pager -C /work/clone log --format=%s; subfloor volume ls'
     "#;
     let nested = Nested::default().program("subfloor", BINARY).program("firecracker", firecracker());
     let nested = nested.program("git", "/usr/bin/git").file("/store", host.store()).file("/work", host.path("work"));
