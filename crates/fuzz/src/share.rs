@@ -60,16 +60,19 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let (root, file) = (1, 2);
     let (init, lookup) = (request(26, 0, &[7, 33, 1 << 20, 0x3fff_ffff], b""), request(1, root, &[], b"file\0"));
     let open = request(14, file, &[2, 0], b"");
-    let transfer =
-        |opcode, node, handle, size, data| request(opcode, node, &[handle, 0, 0, 0, size, 0, 0, 0, 0, 0], data);
-    let reading = [init.clone(), lookup.clone(), open.clone(), transfer(15, file, 1, 4096, b"")];
+    // Each in two words, the low one first.
+    let (file_handle, directory_handle) = ([2, 0], [2, 1]);
+    let transfer = |opcode, node, [low, high]: [u32; 2], size, data| {
+        request(opcode, node, &[low, high, 0, 0, size, 0, 0, 0, 0, 0], data)
+    };
+    let reading = [init.clone(), lookup.clone(), open.clone(), transfer(15, file, file_handle, 4096, b"")];
     let listing =
-        [init.clone(), request(27, root, &[0, 0], b""), transfer(44, root, 1, 4096, b""), request(17, root, &[], b"")];
+        [init.clone(), request(27, root, &[0, 0], b""), transfer(44, root, directory_handle, 4096, b""), request(17, root, &[], b"")];
     let changing = [
         init,
         lookup,
         open,
-        transfer(16, file, 1, 4, b"data"),
+        transfer(16, file, file_handle, 4, b"data"),
         request(1, root, &[], b"up\0"),
         request(1, 3, &[], b"canary\0"),
         request(9, root, &[0o2755, 0], b"directory\0"),
