@@ -1,4 +1,4 @@
-"""A warm `run -- true` beside plain QEMU, and what uppers and snapshots cost."""
+"""A `run --cold -- true` of a converted image beside plain QEMU, and what uppers and snapshots cost."""
 
 import json
 import os
@@ -84,7 +84,7 @@ def main() -> None:
         digest = json.loads(run(subfloor(store, "--json", "image", "build", "--from", corpus_image("debian"), "-t", "debian")))["digest"]
         annotations = json.loads((store / "blobs" / digest.replace(":", "/")).read_text())["annotations"]
         kernel, erofs = (store / "blobs" / annotations[f"io.shed.{key}.digest"].replace(":", "/") for key in ["kernel", "rootfs.erofs"])
-        ours = subfloor(store, "run", "debian", "--net", "none", "--cpus", "1", "--")
+        ours = subfloor(store, "run", "debian", "--cold", "--net", "none", "--cpus", "1", "--")
         release, *command_line = run([*ours, "sh", "-c", "uname -r; cat /proc/cmdline"]).split()
         emulated = "no_timer_check" in command_line
         report.note(f"{run([qemu, '--version']).splitlines()[0]}; Linux {release}; {'emulation' if emulated else 'KVM'}")
@@ -115,7 +115,7 @@ def main() -> None:
             for _ in range(ROUNDS)
         ]
         our_time, plain_time, tuned_time = map(median, zip(*rounds))
-        report.figure("warm run -- true", our_time, "s")
+        report.figure("run --cold -- true", our_time, "s")
         report.figure("plain QEMU with a minimal BusyBox initramfs", plain_time, "s")
         report.figure("run over plain QEMU", our_time / plain_time, at_most=1.1)
         report.figure("the same with our board, kernel arguments and unpacked kernel", tuned_time, "s")

@@ -21,7 +21,7 @@ class Pair(NamedTuple):
 PAIRS = [
     Pair("convert", "To EROFS", "image export", "igzip | mkfs.erofs", "igzip | mkfs.erofs"),
     Pair("ext4", "To ext4", "full: image export --format ext4", "full: umoci raw unpack, then mke2fs -d", "umoci, mke2fs"),
-    Pair("boot", "Warm run", "warm run -- true", "plain QEMU with a minimal BusyBox initramfs", "plain QEMU"),
+    Pair("boot", "Boot and run", "run --cold -- true", "plain QEMU with a minimal BusyBox initramfs", "plain QEMU"),
     Pair("transfer", "Pull on loopback", "loopback: image pull of the bootable image", "loopback: skopeo copy", "skopeo"),
     Pair("transfer", "Pull and convert, slow link", "slow link: image pull, download and conversion", "slow link: skopeo copy, download alone", "skopeo, pull alone"),
     Pair("lazy", "Cold lazy systemd boot", "systemd boot with a boot set: time", "warm local systemd boot", "warm local boot"),

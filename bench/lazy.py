@@ -98,7 +98,7 @@ def boot(report: Report, site: Site) -> None:
         return seconds, size / MB, requests
 
     def warm() -> float:
-        return timed(subfloor(site.store, "run", "full", *BOOT)).seconds
+        return timed(subfloor(site.store, "run", "full", "--cold", *BOOT)).seconds
 
     seconds, size, requests = cold("full")
     report.figure("systemd boot without a boot set: fetched", size, "MB", at_most=50)

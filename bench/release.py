@@ -13,6 +13,8 @@ from lazy import BOOT
 from slow_link import Link, slow_link
 
 TRUE = ["--net", "none", "--", "true"]
+# The release always boots.
+COLD = {"ours": ["--cold"], "release": []}
 # What is measured, on which image, with which command, and how often.
 BOOTS = [("run -- true", "debian", TRUE, 9), ("systemd boot", "base", BOOT, 3)]
 
@@ -43,7 +45,7 @@ def main() -> None:
             lazy: dict[str, list[tuple[float, float]]] = {name: [] for name in builds}
             for _ in range(rounds):
                 for name, binary in builds.items():
-                    local[name].append(timed(with_binary(binary, work / name, "run", image, *command)).seconds)
+                    local[name].append(timed(with_binary(binary, work / name, "run", image, *COLD[name], *command)).seconds)
                     lazy[name].append(lazily(binary, link, f"{name}-{image}", command))
             lazy_times = {name: [seconds for seconds, _ in results] for name, results in lazy.items()}
             for kind, times in [("local", local), ("lazy", lazy_times)]:

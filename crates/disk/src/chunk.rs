@@ -79,6 +79,10 @@ pub(crate) fn compress(plain: &[u8]) -> io::Result<Vec<u8>> {
     COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(plain))
 }
 
+pub(crate) fn compress_zeros(length: u64) -> io::Result<Vec<u8>> {
+    compress(&vec![0; in_memory(length)])
+}
+
 pub(crate) fn hash(bytes: &[u8]) -> Hash {
     Digest::of(bytes).bytes().try_into().expect("SHA-256 has 32 bytes")
 }

@@ -27,10 +27,20 @@ pub struct Mount {
 impl Mount {
     /// Mounts the disk on `path`, which must be an empty file or not exist.
     pub fn start(disk: &Disk, path: &Path) -> Result<Self, Error> {
+        // The guest and the chunk cache each keep the bytes already, and the kernel's readahead would add to ours.
+        Self::with(DiskFile(disk.clone(), FopenFlags::FOPEN_DIRECT_IO), MountOption::RO, path)
+    }
+
+    /// Like [`Self::start`], for a VMM to map copy-on-write. QEMU opens such a file for writing, but no write succeeds.
+    pub fn for_mapping(disk: &Disk, path: &Path) -> Result<Self, Error> {
+        Self::with(DiskFile(disk.clone(), FopenFlags::FOPEN_KEEP_CACHE), MountOption::RW, path)
+    }
+
+    fn with(file: DiskFile, access: MountOption, path: &Path) -> Result<Self, Error> {
         let created_file = prepare(path).map_err(Error::file(path))?;
         let mut config = Config::default();
-        config.mount_options = vec![MountOption::RO, MountOption::FSName("subfloor".into())];
-        match fuser::spawn_mount(DiskFile(disk.clone()), path, &config) {
+        config.mount_options = vec![access, MountOption::FSName("subfloor".into())];
+        match fuser::spawn_mount(file, path, &config) {
             Ok(session) => Ok(Self { path: path.to_owned(), created_file, _session: session }),
             Err(error) => {
                 if created_file {
@@ -77,7 +87,7 @@ fn prepare(path: &Path) -> io::Result<bool> {
     }
 }
 
-struct DiskFile(Disk);
+struct DiskFile(Disk, FopenFlags);
 
 impl Filesystem for DiskFile {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
@@ -108,8 +118,7 @@ impl Filesystem for DiskFile {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        // The guest and the chunk cache each keep the bytes already, and the kernel's readahead would add to ours.
-        reply.opened(FileHandle(0), FopenFlags::FOPEN_DIRECT_IO);
+        reply.opened(FileHandle(0), self.1);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {

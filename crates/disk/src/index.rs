@@ -168,6 +168,14 @@ impl Index {
         self.chunks_end
     }
 
+    /// The plain bytes of each chunk, but for those that are known by their hash to be zeros.
+    pub fn data(&self) -> io::Result<Vec<Range<u64>>> {
+        let hash = |length| chunk::compress_zeros(length).map(|frame| chunk::hash(&frame));
+        let zeros = [hash(CHUNK_SIZE)?, hash(MAX_CHUNK)?];
+        let is_zero = |chunk: &Chunk| chunk.encoding == Encoding::Zstd && zeros.contains(&chunk.hash);
+        Ok(self.chunks().filter(|chunk| !is_zero(chunk)).map(|chunk| chunk.plain).collect())
+    }
+
     pub(crate) fn is_verified(&self) -> bool {
         self.encoding != Encoding::Unverified
     }

@@ -19,7 +19,7 @@ pub mod ublk;
 
 pub use boot_set::BootSet;
 pub use cache::{Cache, Checked};
-pub use chunker::write_chunked;
+pub use chunker::{write_chunked, write_sparse};
 pub use engine::{ChunkedBlob, Disk, Extent, Options, Pace};
 pub use error::Error;
 pub use index::Index;

@@ -1,4 +1,4 @@
-//! The file lock, the atomic write, errors that name their path, and text made safe for a terminal.
+//! The file lock, the atomic write, sparse copies, errors that name their path, and text made safe for a terminal.
 //!
 //! Internal to Subfloor: this API may change in any release.
 
@@ -7,6 +7,7 @@ mod atomic;
 mod error;
 mod lock;
 mod paths;
+pub mod sparse;
 mod text;
 
 pub use atomic::{AtomicFile, is_temporary, replace};

@@ -66,8 +66,12 @@ pub fn seeds() -> Vec<Vec<u8>> {
         request(opcode, node, &[low, high, 0, 0, size, 0, 0, 0, 0, 0], data)
     };
     let reading = [init.clone(), lookup.clone(), open.clone(), transfer(15, file, file_handle, 4096, b"")];
-    let listing =
-        [init.clone(), request(27, root, &[0, 0], b""), transfer(44, root, directory_handle, 4096, b""), request(17, root, &[], b"")];
+    let listing = [
+        init.clone(),
+        request(27, root, &[0, 0], b""),
+        transfer(44, root, directory_handle, 4096, b""),
+        request(17, root, &[], b""),
+    ];
     let changing = [
         init,
         lookup,

@@ -16,7 +16,7 @@ const MAX_DATA: usize = 64 << 10;
 /// How many streams one side may have open. The other side allows twice that, for those it is still closing.
 const MAX_STREAMS: usize = 128;
 
-/// Each starts with the number of its stream.
+/// Most start with the number of their stream.
 #[derive(Serialize, Deserialize)]
 enum Frame {
     Open(u64),
@@ -24,6 +24,8 @@ enum Frame {
     /// This many bytes have been read, and so may be sent again.
     Credit(u64, u32),
     Close(u64),
+    /// Of no stream: the reader is to give this connection up, and greet anew.
+    Reset,
 }
 
 /// The lowest bit of a stream's number says who opened it.
@@ -105,6 +107,24 @@ impl Mux {
         Ok(stream)
     }
 
+    /// Sends `bytes` on a new stream, and lets nothing follow them on the channel until `work` has returned.
+    ///
+    /// Once the peer has answered on that stream, it has read all that was ever sent, and waits between two frames.
+    pub fn send_and_hold<T>(&self, bytes: Vec<u8>, work: impl FnOnce(&Stream) -> T) -> io::Result<T> {
+        let stream = self.open()?;
+        stream.slot.update(|state| state.in_flight += bytes.len());
+        let mut writer = lock(&self.0.writer);
+        let outcome = Frame::Data(stream.id, Bytes(bytes)).send(&mut *writer).map(|()| work(&stream));
+        // Dropping the stream writes.
+        drop(writer);
+        outcome
+    }
+
+    /// Ends the connection of a peer that waits between two frames, on a channel that cannot be closed.
+    pub fn reset(channel: impl Write) -> io::Result<()> {
+        Frame::Reset.send(channel)
+    }
+
     /// Reads the channel until it ends or the peer breaks a rule, then closes every stream.
     ///
     /// `accept` gets each stream that the peer opens, and must hand it to another thread: whatever writes to the
@@ -131,12 +151,14 @@ impl Mux {
 
     fn handle(&self, frame: Frame) -> io::Result<Option<Stream>> {
         let mut table = lock(&self.0.table);
-        let (Frame::Open(id) | Frame::Data(id, _) | Frame::Credit(id, _) | Frame::Close(id)) = frame;
+        let (Frame::Open(id) | Frame::Data(id, _) | Frame::Credit(id, _) | Frame::Close(id)) = frame else {
+            return Err(io::ErrorKind::ConnectionReset.into());
+        };
         let broken = match (frame, table.streams.get(&id)) {
             (Frame::Open(_), None) if !self.is_ours(id) && table.streams.len() < 3 * MAX_STREAMS => {
                 return Ok(Some(self.insert(&mut table, id)));
             }
-            (Frame::Open(_), _) => true,
+            (Frame::Open(_) | Frame::Reset, _) => true,
             // It crossed our own close.
             (_, None) => false,
             (Frame::Data(_, data), Some(slot)) => slot.update(|state| {

@@ -47,6 +47,12 @@ pub enum Request {
     Changes(u8),
     /// Before a guest is ended without a shutdown: writes out its volumes, and holds back all further writes to them.
     SealVolumes,
+    /// Before a guest's memory is saved: writes out all its filesystems, and forgets what they can give again if asked.
+    Sync {
+        drop_caches: bool,
+    },
+    /// Takes over the command that was left by [`Input::Detach`]. Followed by [`Input`] and [`Output`].
+    Attach,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -100,6 +106,8 @@ pub enum Input {
     /// By its number on Linux.
     Signal(u8),
     Resize(Size),
+    /// Lets the command run on without this stream. Its output and its status wait for [`Request::Attach`].
+    Detach,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -110,4 +118,6 @@ pub enum Output {
     SignalSent,
     /// The command's status, or 128 and the signal that ended it.
     Exit(u8),
+    /// The last message after [`Input::Detach`].
+    Detached,
 }

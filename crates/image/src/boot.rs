@@ -11,7 +11,7 @@ use crate::Images;
 use crate::convert::bootable::{convert_for_boot, put_derived};
 use crate::convert::erofs_disk::{erofs_of, keep_root_disk};
 use crate::convert::kernel::{KernelOptions, default_kernel, put_host_kernel};
-use crate::import::import;
+use crate::import::{import, import_blob};
 use crate::manifest::blobs::{annotated, is_bootable, modules_of, set_kernel};
 use crate::manifest::form::Form;
 use crate::manifest::pooled::is_pooled;
@@ -57,21 +57,37 @@ pub fn bootable_pinned(images: &Images, manifest: &Digest, options: &BootOptions
     make_bootable(images, open_stored(images, manifest, options.platform.as_ref())?, options)
 }
 
-fn make_bootable(images: &Images, resolved: Resolved, options: &BootOptions) -> Result<Bootable> {
+pub(crate) fn make_bootable(images: &Images, resolved: Resolved, options: &BootOptions) -> Result<Bootable> {
     let manifest = boot_manifest(images, &resolved, &options.kernel, options.lazy)?;
-    let path = |key| {
-        let blob = annotated(&manifest, key).with_context(|| format!("the image lacks {key}"))?;
-        anyhow::Ok(images.store.blob_path(&blob))
-    };
-    Ok(Bootable {
-        kernel: path(annotation::KERNEL)?,
-        initramfs: path(annotation::INITRD)?,
-        root: describe(images, &manifest, &resolved.lease, Purpose::Boot)?,
-        modules: describe_modules(images, &manifest)?,
-        manifest,
-        config: resolved.image.config,
-        lease: resolved.lease,
-    })
+    Bootable::new(images, manifest, resolved)
+}
+
+impl Bootable {
+    /// `manifest` is in the store, and is that of `resolved` or made from it.
+    pub(crate) fn new(images: &Images, manifest: Manifest, resolved: Resolved) -> Result<Self> {
+        let path = |key| {
+            let blob = annotated(&manifest, key).with_context(|| format!("the image lacks {key}"))?;
+            anyhow::Ok(images.store.blob_path(&blob))
+        };
+        Ok(Self {
+            kernel: path(annotation::KERNEL)?,
+            initramfs: path(annotation::INITRD)?,
+            root: describe(images, &manifest, &resolved.lease, Purpose::Boot)?,
+            modules: describe_modules(images, &manifest)?,
+            manifest,
+            config: resolved.image.config,
+            lease: resolved.lease,
+        })
+    }
+}
+
+/// Brings in the kernel and the initramfs of an image in the store. A warm start does without them.
+pub fn fetch_kernel(images: &Images, manifest: &Digest) -> Result<()> {
+    let Resolved { image, supplier, lease, .. } = open_stored(images, manifest, None)?;
+    let blobs = [annotation::KERNEL, annotation::INITRD].map(|key| annotated(&image.manifest, key));
+    supplier.start(blobs.iter().flatten().cloned());
+    let bring = |blob| import_blob(images, &supplier, &lease, &image.manifest, blob);
+    blobs.iter().flatten().try_for_each(bring).context("cannot get the image's kernel")
 }
 
 /// The root disk of any image, with the lease that keeps it. It needs no kernel.

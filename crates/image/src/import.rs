@@ -9,9 +9,9 @@ use oci::{BlobSource, Digest, Document, Index, Manifest, Reference};
 use store::Lease;
 
 use crate::Images;
-use crate::manifest::blobs::{annotated, is_bootable, modules_of, role_of, stated_size};
-use crate::manifest::form::{Form, blobs_to_boot, essential_blobs};
-use crate::root_disk::describe::describe_blob;
+use crate::manifest::blobs::{annotated, is_bootable, role_of, stated_size};
+use crate::manifest::form::{Form, blobs_to_boot, essential_blobs, is_optional};
+use crate::root_disk::describe::describe_form;
 use crate::root_disk::open::{fill, open_disk};
 use crate::source::resolved::{Resolved, Supplier};
 use crate::stored::held_blob;
@@ -87,9 +87,7 @@ pub(crate) fn import_blobs(
     from.start(boot_blobs.iter().cloned().chain(layers().filter(|_| needs_layers.load(Ordering::Relaxed))));
     let bring_or_rebuild = |blob: &Digest| match bring(blob) {
         Err(error) if is_missing(&error) => {
-            // The layers cannot give a kernel's modules again.
-            let is_of_modules = modules_of(image).is_some_and(|modules| [modules.disk, modules.index].contains(blob));
-            needs_layers.fetch_or(!is_of_modules, Ordering::Relaxed);
+            needs_layers.fetch_or(!is_optional(image, blob), Ordering::Relaxed);
             Ok(())
         }
         brought => brought,
@@ -146,7 +144,7 @@ fn pull_chunked(images: &Images, manifest: &Manifest, repositories: &[Reference]
     if repositories.is_empty() {
         return Ok(false);
     }
-    let root = describe_blob(images, manifest, &name, &repositories)?;
+    let root = describe_form(images, manifest, form, &repositories)?;
     let disk = open_disk(images, &root)?;
     let bar = images.progress.bytes(&format!("chunked {}", name.short()), Some(form.chunks_end(manifest)?));
     let filling = fill(images, &root, &disk, lease, Pace::Foreground, |bytes| bar.inc(bytes));

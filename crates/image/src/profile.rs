@@ -7,6 +7,7 @@ use disk::{BootSet, Disk};
 use oci::Manifest;
 use pool::{Pool, Stack};
 use serde::{Deserialize, Serialize};
+use store::Lease;
 
 use crate::Images;
 use crate::boot::Bootable;
@@ -48,23 +49,43 @@ pub fn store_boot_sets(images: &Images, image: &Bootable, root: &RootDisk, reads
         let (chunks, pack_size) = stored.context("cannot store the boot sets")?;
         return Ok(Profiled { manifest: image.manifest.clone(), chunks, pack_size });
     }
-    let form = Form::all_of(&image.manifest).find(|(_, blob)| root.has_blob(blob));
-    let (form, _) = form.context("the disk is not the image's")?;
+    let profiled =
+        with_boot_set(images, &image.lease, &image.manifest, form_of(&image.manifest, root)?, &disk, &reads)?;
+    put_manifest_like(images, image, &profiled.manifest)?;
+    Ok(profiled)
+}
+
+pub(crate) fn form_of(manifest: &Manifest, root: &RootDisk) -> Result<Form> {
+    let form = Form::all_of(manifest).find(|(_, blob)| root.has_blob(blob));
+    Ok(form.context("the disk is not the image's")?.0)
+}
+
+/// Stores a manifest that is made from that of `image`, and whose new blobs are in the store.
+pub(crate) fn put_manifest_like(images: &Images, image: &Bootable, manifest: &Manifest) -> Result<()> {
+    image.lease.hold_image(manifest)?;
+    put_manifest_from(images, &repositories_of(images, image.manifest.digest()), &image.lease, manifest)
+}
+
+/// Stores `reads` of `disk` as the boot set of `form`. The manifest that names it is not stored.
+pub(crate) fn with_boot_set(
+    images: &Images,
+    lease: &Lease,
+    manifest: &Manifest,
+    form: Form,
+    disk: &Disk,
+    reads: &Reads,
+) -> Result<Profiled> {
     let recorded = reads.0.first().context("the disk has no chunks")?;
-    let set = BootSet::parse(recorded, &read_index(images, &image.manifest, form)?)?;
+    let set = BootSet::parse(recorded, &read_index(images, manifest, form)?)?;
 
     let mut pack = images.store.new_blob()?;
     let mut out = BufWriter::with_capacity(1 << 20, &mut pack);
     images.runtime().block_on(disk.write_pack(0, &set, &mut out))?;
     out.flush()?;
     drop(out);
-    let pack = pack.commit(&image.lease)?;
-    let list = images.store.put_bytes(&image.lease, &set.to_bytes())?;
-
-    let manifest = with_blobs(&image.manifest, [(form.boot_set, &list), (form.boot_pack, &pack.digest)]);
-    image.lease.hold_image(&manifest)?;
-    let repositories = repositories_of(images, image.manifest.digest());
-    put_manifest_from(images, &repositories, &image.lease, &manifest)?;
+    let pack = pack.commit(lease)?;
+    let list = images.store.put_bytes(lease, &set.to_bytes())?;
+    let manifest = with_blobs(manifest, [(form.boot_set, &list), (form.boot_pack, &pack.digest)]);
     Ok(Profiled { manifest, chunks: set.len(), pack_size: pack.size })
 }
 

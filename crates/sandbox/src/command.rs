@@ -89,6 +89,14 @@ impl Command {
         CommandHandle(self.remote.clone())
     }
 
+    /// The same command once more, with no input, and with its output dropped.
+    pub(crate) fn again(&self) -> Self {
+        let (env, user, workdir) = (self.env.clone(), self.user.clone(), self.workdir.clone());
+        Self { env, user, workdir, remote: self.remote.clone(), ..Self::new(&self.argv) }
+            .stdout(io::sink())
+            .stderr(io::sink())
+    }
+
     /// From now on, signals from its handles are queued.
     pub(crate) fn listen(&self) -> Events {
         self.remote.listen()
@@ -127,7 +135,7 @@ impl fmt::Debug for Command {
 
 /// Reaches a running [`Command`] from any thread.
 #[derive(Clone, Debug)]
-pub struct CommandHandle(Remote);
+pub struct CommandHandle(pub(crate) Remote);
 
 impl CommandHandle {
     /// Sends a signal, by its number on Linux. One that comes while the guest of a `run` boots ends that guest.

@@ -35,6 +35,8 @@ pub enum Error {
     Running(String),
     #[error("{0} is not running; start it with `subfloor start {0}`")]
     NotRunning(String),
+    #[error("{0} is suspended; stop it first, which ends its processes")]
+    Suspended(String),
     #[error("another command is working on {0}; try again when it has finished")]
     Busy(String),
     #[error("{name} runs in process {pid}, which Subfloor did not start or has lost; stop it with what started it")]

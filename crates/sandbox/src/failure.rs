@@ -36,7 +36,11 @@ fn kind_of_own(error: &Error) -> Option<Kind> {
         Error::Exists(_) | Error::SnapshotExists(_) | Error::VolumeExists(_) | Error::Occupied(_) => {
             Kind::AlreadyExists
         }
-        Error::Running(_) | Error::Busy(_) | Error::Foreign { .. } | Error::VolumeInUse { .. } => Kind::Busy,
+        Error::Running(_)
+        | Error::Suspended(_)
+        | Error::Busy(_)
+        | Error::Foreign { .. }
+        | Error::VolumeInUse { .. } => Kind::Busy,
         Error::NotRunning(_) => Kind::NotRunning,
         Error::Stuck(_) => Kind::Timeout,
         Error::Malformed { .. } => Kind::Corrupt,

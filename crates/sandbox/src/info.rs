@@ -81,6 +81,8 @@ pub enum Status {
     Running,
     /// It does not.
     Stopped,
+    /// It does not, and its next start goes on from its saved memory.
+    Suspended,
 }
 
 /// A snapshot. It serializes as `subfloor snapshot ls --json` prints it.
@@ -99,6 +101,8 @@ pub struct SnapshotInfo {
     pub comment: String,
     /// Its ext4 file.
     pub path: PathBuf,
+    /// Whether it holds the guest's memory too.
+    pub has_memory: bool,
     /// How much a clone can write.
     pub upper_bytes: u64,
     /// The space that it takes on the host.
@@ -152,7 +156,11 @@ pub fn describe_instance(instance: &Instance) -> InstanceInfo {
         output_path: instance.output_path(),
         console_path: instance.log_path(),
         name: instance.name().to_owned(),
-        status: if instance.is_running() { Status::Running } else { Status::Stopped },
+        status: match instance.is_running() {
+            true => Status::Running,
+            false if instance.is_suspended() => Status::Suspended,
+            false => Status::Stopped,
+        },
         pid: instance.pid(),
         image: metadata.lower_image_tag.clone(),
         digest: metadata.lower_digest.to_string(),
@@ -177,6 +185,7 @@ pub fn describe_snapshot(snapshot: &Snapshot) -> SnapshotInfo {
         digest: snapshot.lower_digest.to_string(),
         comment: snapshot.comment.clone(),
         path: snapshot.disk_path(),
+        has_memory: snapshot.memory_path().exists(),
         upper_bytes: Usage::of(&snapshot.disk_path()).logical_bytes,
         physical_bytes: snapshot.usage().physical_bytes,
         created_at: snapshot.created_at.map(Into::into),

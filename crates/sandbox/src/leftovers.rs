@@ -1,4 +1,4 @@
-//! What crashes, failed boots and removed images leave behind. An instance or a snapshot is never among it.
+//! What crashes, failed boots and removed images leave behind, and templates. An instance or a snapshot is never among it.
 //!
 //! The directories of instances, uppers and snapshots may be shared with other stores and programs. So a thing in
 //! them goes only if its name or a note proves it ours, and a free lock proves it abandoned.
@@ -13,6 +13,7 @@ use store::Store;
 use vm::Area;
 
 use crate::instance::{Claim, METADATA, is_temporary, usual_upper};
+use crate::memory::templates;
 use crate::name::check_name;
 use crate::size::Usage;
 use vm::workdir::{self, TEMPORARY};
@@ -36,8 +37,13 @@ pub struct Leftover {
 }
 
 /// The space that this crate takes besides instances and snapshots, by name.
-pub fn usage(store: &Store) -> [(&'static str, Usage); 3] {
-    let areas = [("unpacked_kernels", Area::Kernels), ("boot_logs", Area::Logs), ("running_vms", Area::Running)];
+pub fn usage(store: &Store) -> [(&'static str, Usage); 4] {
+    let areas = [
+        ("unpacked_kernels", Area::Kernels),
+        ("boot_logs", Area::Logs),
+        ("running_vms", Area::Running),
+        ("templates", Area::Templates),
+    ];
     areas.map(|(name, area)| (name, Usage::of(&area.path(store))))
 }
 
@@ -54,6 +60,10 @@ impl Sweep {
 
     fn list(&mut self, kind: &'static str, path: &Path) {
         self.found.push(Leftover { kind, path: path.into(), physical_bytes: Usage::of(path).physical_bytes });
+    }
+
+    fn remove_abandoned(&mut self, parent: &Path, prefix: &str) -> Result<(), FileError> {
+        workdir::abandoned(parent, prefix)?.iter().try_for_each(|abandoned| self.remove("temporary", abandoned.path()))
     }
 
     fn remove_old_temporaries(&mut self, directory: &Path) -> Result<(), FileError> {
@@ -73,10 +83,11 @@ pub fn prune(store: &Store, log_age: Duration, dry_run: bool) -> Result<Vec<Left
     store.pins()?;
     store.check_marks()?;
     prune_instances(store, &mut sweep)?;
-    for (parent, prefix) in [(Area::Running.path(store), ""), (store.snapshots_dir().to_owned(), TEMPORARY)] {
-        for abandoned in workdir::abandoned(&parent, prefix)? {
-            sweep.remove("temporary", abandoned.path())?;
-        }
+    sweep.remove_abandoned(&Area::Running.path(store), "")?;
+    sweep.remove_abandoned(store.snapshots_dir(), TEMPORARY)?;
+    sweep.remove_abandoned(&Area::Templates.path(store), TEMPORARY)?;
+    for path in templates::list(&Area::Templates.path(store))? {
+        sweep.remove("template", &path)?;
     }
     for path in files::list(&Area::Logs.path(store))?.iter().filter(|path| is_older(path, log_age)) {
         sweep.remove("log", path)?;
@@ -98,6 +109,7 @@ fn prune_instances(store: &Store, sweep: &mut Sweep) -> Result<(), FileError> {
         let (home, upper) = (store.instances_dir().join(&name), usual_upper(store, &name));
         if may_hold_instance(&home) {
             sweep.remove_old_temporaries(&home)?;
+            sweep.remove_abandoned(&home, TEMPORARY)?;
             sweep.remove_old_temporaries(files::parent(&upper))?;
         } else {
             prune_if_unfinished(&home, &upper, sweep)?;

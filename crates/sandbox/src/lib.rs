@@ -16,6 +16,7 @@ mod info;
 pub mod instance;
 pub mod leftovers;
 pub mod lifecycle;
+mod memory;
 mod message;
 mod mount;
 mod name;
@@ -28,6 +29,7 @@ mod supervisor;
 mod upper;
 pub mod usage;
 mod volume;
+mod warm;
 mod workload;
 
 pub use command::{Command, CommandHandle, Output};
@@ -40,7 +42,10 @@ pub use instance::Instance;
 pub use lifecycle::{Started, Stopped};
 pub use mount::{Mount, MountSource};
 pub use name::check_name;
-pub use options::{Changes, CreateOptions, Credentials, Restart, RunOptions, Service, Source, VmOptions};
+pub use options::{
+    Changes, CreateOptions, Credentials, ForkOptions, Restart, RunOptions, Service, Source, Startup, VmOptions,
+};
 pub use run::{Profile, profile, run};
 pub use size::Usage;
 pub use supervisor::supervise;
+pub use warm::warm;

@@ -45,6 +45,33 @@ pub struct VmOptions {
     pub lazy: bool,
     /// Streams even a disk that has no chunk index, whose digest can be checked only once all of it has come.
     pub allow_unverified: bool,
+    /// Whether it starts from saved memory.
+    pub startup: Startup,
+}
+
+/// Whether a guest boots, or starts from saved memory. If that cannot be used, it boots.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Startup {
+    /// From memory that was saved on this host: a `run` from a template, and a clone from its snapshot's.
+    #[default]
+    Auto,
+    /// It boots.
+    Cold,
+    /// From the memory in a warm image. The VMM trusts what it loads, so use only images whose maker you trust.
+    Warm,
+}
+
+/// What a copy of a running instance has in place of the original's.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ForkOptions {
+    /// Its own tap, if the original is on one.
+    pub network: Option<Network>,
+    /// Its address on that tap.
+    pub ip: Option<StaticIp>,
+    /// Its ports. By default it has none.
+    pub ports: Vec<PortForward>,
 }
 
 /// Credentials that stay on the host, and that a guest may ask for. This names them, and holds none.

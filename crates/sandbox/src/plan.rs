@@ -4,16 +4,18 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use image::units::Size;
-use image::{BootOptions, Bootable, Kind, LazyOptions, RootDisk, Settings};
-use oci::RunConfig;
+use image::warm::WarmFiles;
+use image::{BootOptions, Bootable, Images, KernelOptions, Kind, LazyOptions, RootDisk, Settings};
+use oci::{Digest, RunConfig};
 use serde::{Deserialize, Serialize};
 use vm::vmm::{self, Accel, Launcher, Vmm};
 use vm::{Identity, Init, Machine};
 
 use crate::host::Host;
 use crate::instance::StoredService;
+use crate::memory::{Description, Needs};
 use crate::mount::{self, Mount};
-use crate::options::{Credentials, VmOptions};
+use crate::options::{Credentials, Startup, VmOptions};
 use crate::upper;
 
 /// A distribution's kernel does not fit in less.
@@ -30,6 +32,8 @@ pub struct Plan {
     pub program: PathBuf,
     pub launcher: Launcher,
     pub machine: Machine,
+    /// The manifest's digest. After a warm start, the kernel and the initramfs are still to be fetched by it.
+    pub image: Digest,
     #[serde(with = "files::any_path")]
     pub kernel: PathBuf,
     #[serde(with = "files::any_path")]
@@ -53,6 +57,26 @@ pub struct Role {
     pub identity: Identity,
     pub init: Init,
     pub side_job: SideJob,
+    pub start: Start,
+}
+
+/// How the first guest of a plan starts. Any later one boots, as does one whose saved memory cannot be used.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Start {
+    Boot,
+    /// From a template. If there is none, it boots and leaves one.
+    Template,
+    /// From the instance's own saved memory.
+    Resume(Box<Description>),
+    Warm(Box<Description>, Box<WarmFiles>),
+    /// It boots, to be saved as a warm image.
+    BootToWarm,
+}
+
+impl Start {
+    pub fn saved(&self) -> Option<&Description> {
+        if let Self::Resume(saved) | Self::Warm(saved, _) = self { Some(saved) } else { None }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -114,6 +138,9 @@ pub fn check(options: &VmOptions) -> Result<()> {
     if let Some(name) = options.hostname.as_ref().filter(|name| !vm::is_hostname(name) || name.len() > MAX_HOSTNAME) {
         return invalid(format!("{name:?} is not a hostname: use up to {MAX_HOSTNAME} of A-Z a-z 0-9 . _ -"));
     }
+    if options.startup == Startup::Warm && options.kernel != KernelOptions::default() {
+        return invalid("a warm guest is running its kernel already; leave out --warm, or the kernel options".into());
+    }
     mount::check(&options.mounts, vmm_of(options))?;
     Ok(vmm::check(vmm_of(options), &machine(options, &Accel::Hardware))?)
 }
@@ -125,6 +152,25 @@ pub fn boot_options(options: &VmOptions) -> Result<BootOptions> {
     Ok(BootOptions { kernel, lazy: LazyOptions { lazy, allow_unverified }, platform })
 }
 
+/// Opens the image `name`. A warm one also gives the options what they leave open, and says how to start.
+pub fn open_image(images: &Images, name: &str, options: &mut VmOptions) -> Result<(Bootable, Option<Start>)> {
+    let boot = boot_options(options)?;
+    if options.startup != Startup::Warm {
+        return Ok((image::bootable(images, name, &boot)?, None));
+    }
+    vmm::check_saving(vmm_of(options))?;
+    let warm = image::warm::open(images, name, &boot)?;
+    let saved = Description::parse(&warm.description)?;
+    if options.upper_bytes.is_some() && options.upper_bytes != warm.files.upper.size() {
+        return Err(
+            Kind::InvalidInput.error("a warm guest has the upper that it was saved with; leave out --upper-size")
+        );
+    }
+    *options = saved.shape.complete(options);
+    check(options)?;
+    Ok((warm.image, Some(Start::Warm(Box::new(saved), Box::new(warm.files)))))
+}
+
 /// The `usual` one, with what the options change.
 pub fn identity(usual: Identity, options: &VmOptions) -> Identity {
     Identity { hostname: options.hostname.clone().unwrap_or(usual.hostname), hosts: options.hosts.clone(), ..usual }
@@ -132,7 +178,7 @@ pub fn identity(usual: Identity, options: &VmOptions) -> Identity {
 
 pub fn make(host: &Host, image: &Bootable, options: &VmOptions, role: Role) -> Result<Plan> {
     let images = &host.images;
-    let launcher = Launcher::new(&images.store, vmm_of(options), &image.kernel)?;
+    let launcher = launcher(images, image, vmm_of(options), role.start.saved())?;
     if let Accel::Emulation(Some(reason)) = &launcher.accel {
         images.progress.note(format!("using emulation, which is slow: {reason}"));
     }
@@ -142,6 +188,7 @@ pub fn make(host: &Host, image: &Bootable, options: &VmOptions, role: Role) -> R
         program: host.program()?,
         machine: machine(options, &launcher.accel),
         launcher,
+        image: image.manifest.digest().clone(),
         kernel: image.kernel.clone(),
         initramfs: image.initramfs.clone(),
         root: image.root.clone(),
@@ -154,7 +201,21 @@ pub fn make(host: &Host, image: &Bootable, options: &VmOptions, role: Role) -> R
     })
 }
 
-fn vmm_of(options: &VmOptions) -> Vmm {
+/// A guest that this host can restore needs no kernel, not even to try KVM with.
+fn launcher(images: &Images, image: &Bootable, vmm: Vmm, saved: Option<&Description>) -> Result<Launcher> {
+    if let Some(saved) = saved {
+        let launcher = Launcher::for_saved(vmm, saved.shape.is_emulated)?;
+        if saved.needs.include(&Needs::of_host(&launcher)) {
+            return Ok(launcher);
+        }
+    }
+    if !image.kernel.exists() {
+        image::fetch_kernel(images, image.manifest.digest())?;
+    }
+    Ok(Launcher::new(&images.store, vmm, &image.kernel)?)
+}
+
+pub fn vmm_of(options: &VmOptions) -> Vmm {
     options.vmm.unwrap_or_else(vmm::preferred)
 }
 

@@ -1,31 +1,37 @@
-//! A guest that lasts for one command: `run`, and `image profile`.
+//! A guest that lasts for one command: `run`, `image profile`, and those of `image warm`.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use image::{Bootable, Kind, Profiled, Reads};
+use guest::protocol;
+use image::{Bootable, Kind, Profiled};
 use vm::Identity;
 use vm::agent::{self, Events};
 
 use crate::command::{Command, Output};
 use crate::host::Host;
-use crate::options::RunOptions;
-use crate::plan::{self, Lifetime, Role, SideJob};
-use crate::supervisor::{Ended, Supervised, Waited, connect};
-use crate::workload::{Workload, init_for, role_for};
+use crate::instance::InitChoice;
+use crate::options::{RunOptions, Startup, VmOptions};
+use crate::plan::{self, Lifetime, Role, SideJob, Start};
+use crate::supervisor::{Destination, Ended, Supervised, Waited, connect, request_copy};
+use crate::workload::{Workload, init_for};
 
-/// Returns once a boot has finished, even with failed units. Other inits cannot be asked.
-const AWAIT_BOOT: &str =
-    "if [ -d /run/systemd/system ]; then systemctl is-system-running --wait >/dev/null || true; else sleep 10; fi";
 /// How long a supervisor gets to say why the channel to its guest has closed.
 const CAUSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn run(host: &Host, name: &str, options: &RunOptions, command: Command) -> Result<Output> {
-    let options = &RunOptions { vm: plan::accept(&options.vm)?, ..options.clone() };
-    let image = image::bootable(&host.images, name, &plan::boot_options(&options.vm)?)?;
+    let mut options = RunOptions { vm: plan::accept(&options.vm)?, ..options.clone() };
+    let (image, warm) = plan::open_image(&host.images, name, &mut options.vm)?;
+    let start = warm.unwrap_or(if options.vm.startup == Startup::Cold { Start::Boot } else { Start::Template });
+    options.boot |= start.saved().is_some_and(|saved| saved.choices.init == InitChoice::Image);
     let run = || {
-        let workload = Workload::of(&image.config.run, options, &command.argv)?;
-        run_on(host, &image, options, workload, command, SideJob::None)
+        let workload = Workload::of(&image.config.run, &options, &command.argv)?;
+        let (boots, mut command) = (workload.boots, workload.apply_to(command));
+        // A namespace of its own would hide the processes that the guest was saved with.
+        if start.saved().is_some() && command.role == protocol::Role::MainUnderInit {
+            command.role = protocol::Role::Other;
+        }
+        run_on(host, &image, &options.vm, Job { start, side_job: SideJob::None, boots, copy_to: None }, command)
     };
     Ok(run().with_context(|| format!("cannot run {name}"))?.0)
 }
@@ -57,41 +63,56 @@ pub fn profile(host: &Host, name: &str, tag: Option<&str>, options: &RunOptions,
 
 /// Runs the guest on the form of its disk that would be streamed, and stores what it read as the boot set.
 fn record(host: &Host, image: &Bootable, options: &RunOptions, command: Command) -> Result<Profiled> {
-    let mut workload = Workload::of(&image.config.run, options, &command.argv)?;
-    if workload.boots && command.argv.is_empty() {
-        workload.argv = ["/bin/sh", "-c", AWAIT_BOOT].map(Into::into).into();
-    }
+    ensure!(options.vm.startup != Startup::Warm, Kind::InvalidInput.error("a boot set is of a boot; leave out --warm"));
+    let workload = Workload::to_await(&image.config.run, options, &command.argv)?;
     let chunked = Bootable { root: image::disk_to_profile(&host.images, image)?, ..image.clone() };
-    let (Output { status, .. }, reads) = run_on(host, &chunked, options, workload, command, SideJob::Record)?;
+    let job = Job { start: Start::Boot, side_job: SideJob::Record, boots: workload.boots, copy_to: None };
+    let (Output { status, .. }, Ended { reads, .. }) =
+        run_on(host, &chunked, &options.vm, job, workload.apply_to(command))?;
     ensure!(status == 0, "the command exited with status {status}, so nothing was recorded");
     image::store_boot_sets(&host.images, image, &chunked.root, reads.context("the disk server recorded nothing")?)
 }
 
-fn run_on(
+/// What a throwaway guest is to do beside its command.
+pub(crate) struct Job<'a> {
+    pub start: Start,
+    pub side_job: SideJob,
+    /// Whether the image's init is its PID 1.
+    pub boots: bool,
+    /// Where it is saved if the command succeeds.
+    pub copy_to: Option<&'a Destination>,
+}
+
+pub(crate) fn run_on(
     host: &Host,
     image: &Bootable,
-    options: &RunOptions,
-    workload: Workload,
-    mut command: Command,
-    side_job: SideJob,
-) -> Result<(Output, Option<Reads>)> {
-    let identity = plan::identity(Identity::random(), &options.vm);
-    let role = Role { lifetime: Lifetime::Throwaway, identity, init: init_for(workload.boots), side_job };
-    let plan = plan::make(host, image, &options.vm, role)?;
-    (command.argv, command.role) = (workload.argv, role_for(workload.is_pid_1));
+    options: &VmOptions,
+    job: Job,
+    command: Command,
+) -> Result<(Output, Ended)> {
+    let Job { start, side_job, boots, copy_to } = job;
+    let identity = plan::identity(Identity::random(), options);
+    let role = Role { lifetime: Lifetime::Throwaway, identity, init: init_for(boots), side_job, start };
+    let plan = plan::make(host, image, options, role)?;
     let events = command.listen();
 
     let mut guest = Supervised::throwaway(&plan, &host.images.progress)?;
-    let outcome = see_through(&mut guest, command, image, &events);
+    let outcome = see_through(&mut guest, command, image, &events, copy_to);
     // What befell the guest explains whatever befell the command.
-    let Ended { by_itself, reads } = guest.finish()?;
+    let ended = guest.finish()?;
     match outcome {
-        Err(error) if by_itself && is_lost(&error) => Err(vm::Error::ShutDown.into()),
-        outcome => Ok((outcome?, reads)),
+        Err(error) if ended.by_itself && is_lost(&error) => Err(vm::Error::ShutDown.into()),
+        outcome => Ok((outcome?, ended)),
     }
 }
 
-fn see_through(guest: &mut Supervised, command: Command, image: &Bootable, events: &Events) -> Result<Output> {
+fn see_through(
+    guest: &mut Supervised,
+    command: Command,
+    image: &Bootable,
+    events: &Events,
+    copy_to: Option<&Destination>,
+) -> Result<Output> {
     let with_status = |status| Ok(Output { status, ..Output::default() });
     let socket = match guest.wait(Duration::MAX, events) {
         Waited::Ready(socket) => socket,
@@ -109,7 +130,11 @@ fn see_through(guest: &mut Supervised, command: Command, image: &Bootable, event
     if let Err(agent::Error::Lost) = outcome {
         guest.wait(CAUSE_TIMEOUT, events);
     }
-    Ok(outcome?)
+    let output = outcome?;
+    if let Some(destination) = copy_to.filter(|_| output.status == 0) {
+        request_copy(&socket, destination).context("cannot save the guest")?;
+    }
+    Ok(output)
 }
 
 fn is_lost(error: &anyhow::Error) -> bool {

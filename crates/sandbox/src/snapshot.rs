@@ -1,4 +1,4 @@
-//! Snapshots: a read-only copy of an upper, and the image that it stands on.
+//! Snapshots: a read-only copy of an upper, perhaps with its guest's memory, and the image that it stands on.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -12,7 +12,7 @@ use store::Store;
 
 use crate::document::{read_versioned, write_json};
 use crate::error::Error;
-use crate::instance::Instance;
+use crate::instance::{Instance, MEMORY};
 use crate::name::{check_name, names_in};
 use crate::size::Usage;
 use crate::upper;
@@ -47,7 +47,7 @@ pub struct Snapshot {
     directory: PathBuf,
 }
 
-fn inherited(fields: &Map<String, Value>) -> Map<String, Value> {
+pub(crate) fn inherited(fields: &Map<String, Value>) -> Map<String, Value> {
     fields.clone().into_iter().filter(|(key, _)| key.starts_with("subfloor_")).collect()
 }
 
@@ -75,6 +75,10 @@ impl Snapshot {
 
     pub fn disk_path(&self) -> PathBuf {
         self.directory.join(DISK)
+    }
+
+    pub(crate) fn memory_path(&self) -> PathBuf {
+        self.directory.join(MEMORY)
     }
 
     pub fn disk(&self) -> Result<File, Error> {
@@ -112,15 +116,23 @@ pub(crate) struct Draft {
 
 impl Draft {
     /// Only for this must nothing write to `upper`.
-    pub fn copy(&self, upper: &Path) -> Result<File, FileError> {
-        File::open(upper).and_then(|from| upper::copy(&from, &self.unfinished.path().join(DISK))).at("copy", upper)
+    pub fn copy(&self, upper: &Path) -> Result<(), FileError> {
+        upper::copy(upper, &self.disk_path())
+    }
+
+    pub fn disk_path(&self) -> PathBuf {
+        self.unfinished.path().join(DISK)
+    }
+
+    pub fn memory_path(&self) -> PathBuf {
+        self.unfinished.path().join(MEMORY)
     }
 
     /// The caller keeps the image of `source` from prune until this returns.
-    pub fn finish(self, disk: &File, source: &Instance, comment: &str) -> Result<Snapshot, Error> {
+    pub fn finish(self, source: &Instance, comment: &str) -> Result<Snapshot, Error> {
+        let path = self.disk_path();
         let Self { name, directory, unfinished } = self;
-        let path = unfinished.path().join(DISK);
-        upper::seal(disk, &path, 0o444)?;
+        upper::seal(&File::open(&path).at("open", &path)?, &path, 0o444)?;
 
         let metadata = &source.metadata;
         let snapshot = Snapshot {

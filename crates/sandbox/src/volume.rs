@@ -122,7 +122,7 @@ impl Volume {
     }
 
     pub fn copy_to(&self, path: &Path) -> Result<(), FileError> {
-        File::open(self.disk_path()).and_then(|disk| upper::copy(&disk, path)).at("copy", &self.disk_path()).map(drop)
+        upper::copy(&self.disk_path(), path)
     }
 
     pub fn usage(&self) -> Usage {

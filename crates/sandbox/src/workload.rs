@@ -8,9 +8,13 @@ use image::Kind;
 use oci::RunConfig;
 use vm::Init;
 
+use crate::command::Command;
 use crate::options::RunOptions;
 
 const INIT: &str = "/sbin/init";
+/// Returns once a boot has finished, even with failed units. Other inits cannot be asked.
+const AWAIT_BOOT: &str =
+    "if [ -d /run/systemd/system ]; then systemctl is-system-running --wait >/dev/null || true; else sleep 10; fi";
 const SIGTERM: u8 = 15;
 /// In the order of their numbers on Linux, from 1.
 const SIGNALS: &str = "HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM STKFLT CHLD CONT STOP \
@@ -53,6 +57,20 @@ impl Workload {
             return Err(Kind::InvalidInput.error("the image names no command; give one after --"));
         }
         Ok(Self { boots, argv, is_pid_1 })
+    }
+
+    /// For a guest whose end is waited for. Without a command of its own, one that boots ends with its boot.
+    pub fn to_await(image: &RunConfig, options: &RunOptions, given: &[OsString]) -> Result<Self> {
+        let mut workload = Self::of(image, options, given)?;
+        if workload.boots && given.is_empty() {
+            workload.argv = ["/bin/sh", "-c", AWAIT_BOOT].map(Into::into).into();
+        }
+        Ok(workload)
+    }
+
+    pub fn apply_to(self, mut command: Command) -> Command {
+        (command.argv, command.role) = (self.argv, role_for(self.is_pid_1));
+        command
     }
 }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use sandbox::{
-    Changes, Command, CreateOptions, Host, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo, Source, Started,
-    Stopped, VolumeInfo, lifecycle, snapshot,
+    Changes, Command, CreateOptions, ForkOptions, Host, InstanceInfo, Output, Profile, RunOptions, SnapshotInfo,
+    Source, Started, Stopped, VolumeInfo, lifecycle, snapshot,
 };
 
 use crate::error::Error;
@@ -38,6 +38,14 @@ impl Subfloor {
         command: Command,
     ) -> Result<Profile, Error> {
         sandbox::profile(&self.host(), image, tag, options, command).map_err(Error)
+    }
+
+    /// Boots `image`, runs `command`, and stores the guest with its memory as the new image `tag`. Returns its digest.
+    ///
+    /// [`crate::Startup::Warm`] starts copies of that guest, each with all that was in its memory, secrets too.
+    /// The command runs once more in such a copy, to show what a lazy start should fetch first.
+    pub fn warm(&self, image: &str, tag: &str, options: &RunOptions, command: Command) -> Result<String, Error> {
+        sandbox::warm(&self.host(), image, tag, options, command).map_err(Error)
     }
 
     /// Creates an instance, and returns once it takes commands. If the boot fails, only its console log is kept.
@@ -120,14 +128,31 @@ impl Instance {
         self.with(|instance| Ok(sandbox::describe_instance(&instance)))
     }
 
-    /// Boots it, and returns once it takes commands.
+    /// Boots it, or resumes it if it is suspended, and returns once it takes commands.
     pub fn start(&self) -> Result<Started, Error> {
         self.with(|mut it| lifecycle::start(&self.host, &mut it).with_context(|| format!("cannot start {}", self.name)))
     }
 
     /// Shuts it down, and kills it only after `timeout`. A service first gets the image's StopSignal.
+    ///
+    /// One that is suspended loses its processes, and keeps its files.
     pub fn stop(&self, timeout: Duration) -> Result<Stopped, Error> {
         self.with(|mut instance| lifecycle::stop(&mut instance, timeout))
+    }
+
+    /// Saves its memory and frees it. After [`Self::start`] its processes go on, but for those of [`Self::exec`].
+    pub fn suspend(&self) -> Result<(), Error> {
+        self.with(|mut it| lifecycle::suspend(&mut it).with_context(|| format!("cannot suspend {}", self.name)))
+    }
+
+    /// Starts a copy of it, with the memory and the files of one instant and an identity of its own.
+    ///
+    /// It must be running or suspended. The copy gets none of its ports or forwarded credentials.
+    pub fn fork(&self, name: &str, options: &ForkOptions) -> Result<Self, Error> {
+        self.with(|mut it| {
+            lifecycle::fork(&self.host, &mut it, name, options).with_context(|| format!("cannot fork {}", self.name))
+        })?;
+        Ok(Self { host: self.host.clone(), name: name.to_owned() })
     }
 
     /// Stops it if it runs, and starts it again.
@@ -158,10 +183,20 @@ impl Instance {
 
     /// Copies what it has written, for [`Source::Snapshot`]. If it runs, its filesystem is frozen meanwhile.
     pub fn snapshot(&self, name: &str, comment: &str) -> Result<SnapshotInfo, Error> {
-        self.with(|mut instance| {
-            let snapshot = lifecycle::snapshot(&self.host, &mut instance, name, comment);
-            Ok(sandbox::describe_snapshot(&snapshot.with_context(|| format!("cannot snapshot {}", self.name))?))
-        })
+        self.snapshot_by(|instance| lifecycle::snapshot(&self.host, instance, name, comment))
+    }
+
+    /// Like [`Self::snapshot`], with its memory, so that a clone starts as a [fork](Self::fork) does.
+    pub fn snapshot_with_memory(&self, name: &str, comment: &str) -> Result<SnapshotInfo, Error> {
+        self.snapshot_by(|instance| lifecycle::snapshot_with_memory(&self.host, instance, name, comment))
+    }
+
+    fn snapshot_by(
+        &self,
+        take: impl FnOnce(&mut sandbox::Instance) -> anyhow::Result<snapshot::Snapshot>,
+    ) -> Result<SnapshotInfo, Error> {
+        let snapshot = self.with(|mut it| take(&mut it).with_context(|| format!("cannot snapshot {}", self.name)))?;
+        Ok(sandbox::describe_snapshot(&snapshot))
     }
 
     /// Discards all that it has written. It must be stopped.

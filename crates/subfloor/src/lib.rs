@@ -28,8 +28,9 @@ pub use handle::{Builder, Subfloor};
 pub use image::{KernelOptions, KernelSource};
 pub use progress::Progress;
 pub use sandbox::{
-    Changes, Command, CommandHandle, CreateOptions, Credentials, InstanceInfo, Mount, MountSource, Output, Profile,
-    Restart, RunOptions, Service, SnapshotInfo, Source, Started, Status, Stopped, VmOptions, VolumeInfo,
+    Changes, Command, CommandHandle, CreateOptions, Credentials, ForkOptions, InstanceInfo, Mount, MountSource, Output,
+    Profile, Restart, RunOptions, Service, SnapshotInfo, Source, Started, Startup, Status, Stopped, VmOptions,
+    VolumeInfo,
 };
 pub use vm::vmm::Vmm;
 pub use vm::{HostEntry, Network, PortForward, StaticIp};

@@ -13,6 +13,8 @@ pub enum Area {
     Logs,
     /// Unpacked kernels, and whether KVM runs them.
     Kernels,
+    /// Saved guests that new ones start from.
+    Templates,
 }
 
 impl Area {
@@ -21,6 +23,7 @@ impl Area {
             Self::Running => "running",
             Self::Logs => "logs",
             Self::Kernels => "kernels",
+            Self::Templates => "templates",
         })
     }
 

@@ -7,6 +7,8 @@ mod area;
 pub mod broker;
 mod console;
 mod control;
+mod error;
+mod greeting;
 pub mod kernel;
 mod log;
 mod network;
@@ -16,13 +18,17 @@ mod running;
 mod shares;
 pub mod socket;
 mod spec;
+mod stage;
 pub mod vmm;
 mod vmm_process;
 pub mod workdir;
 
 pub use area::Area;
+pub use error::Error;
 pub use guest::boot::Init;
 pub use log::Log;
 pub use network::{HostEntry, Network, PortForward, StaticIp, is_hostname};
-pub use running::{Ending, Error, Vm};
-pub use spec::{Access, Backing, Disk, Identity, Machine, Mounted, Spec, Transport, random_id};
+pub use running::{Ending, Vm};
+pub use spec::{
+    Access, Backing, Devices, Disk, Identity, Machine, Memory, Mounted, SavedFiles, Spec, Transport, random_id,
+};

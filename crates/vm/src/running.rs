@@ -1,15 +1,16 @@
 //! One VMM process, from its start to its end.
 
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::fs::File;
+use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use files::{At, FileError};
-use guest::boot::{self, Code};
-use guest::protocol::GREETING;
+use files::At;
+use guest::boot;
+use guest::mux::Mux;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use store::Store;
 
@@ -17,75 +18,24 @@ use crate::agent::{self, Agent, Link};
 use crate::broker::Broker;
 use crate::console::{LastWords, Seen, Signs};
 use crate::control::{Cause, Control};
+use crate::error::{BOOT_TIMEOUT, Error};
+use crate::greeting::Greeting;
 use crate::log::Log;
 use crate::shares::Shares;
-use crate::spec::{Identity, Spec};
-use crate::vmm::{self, Launcher, names};
+use crate::spec::{Identity, Memory, SavedFiles, Spec};
+use crate::vmm::{Launcher, names};
 use crate::vmm_process::VmmProcess;
-use crate::{kernel, process, socket};
+use crate::{process, socket, stage};
 
-/// Far beyond any boot that is going to work, on a busy host and with a lower that is still on its way.
-const BOOT_TIMEOUT: Duration = Duration::from_secs(300);
 /// How long an agent has to show that the console's report of its guest's end is false.
 const PING_TIMEOUT: Duration = Duration::from_secs(30);
 /// The same before the agent has connected, when no command has run and there is little to lose.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 /// The agent's channel may close a moment before the console says why, and the console before the VMM exits.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(2);
+/// A restored guest has only to open its channel again.
+const RESTORE_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    File(#[from] FileError),
-    #[error(transparent)]
-    Vmm(#[from] vmm::Error),
-    #[error(transparent)]
-    Agent(#[from] agent::Error),
-    #[error("{code}: {} ({detail}); {}", explain(*code).0, explain(*code).1)]
-    Init { code: Code, detail: String },
-    #[error("the guest's kernel has crashed: {0}")]
-    Panic(String),
-    #[error("the VM has ended; its last output was: {0}")]
-    Ended(String),
-    #[error("the guest has shut itself down")]
-    ShutDown,
-    #[error(
-        "the guest's agent did not answer within {} s; its kernel needs virtio_console for QEMU, and \
-         vmw_vsock_virtio_transport for the other VMMs",
-        BOOT_TIMEOUT.as_secs()
-    )]
-    Silent,
-    #[error("what answers in the guest is not Subfloor's agent")]
-    Impostor,
-}
-
-/// What a code means, and its cure.
-fn explain(code: Code) -> (&'static str, &'static str) {
-    match code {
-        Code::NoLower => {
-            ("the image's disk did not appear", "use a kernel with virtio_blk, and --modules if it has any")
-        }
-        Code::LowerMount => (
-            "the image's disk did not mount",
-            "check it with `subfloor image verify`, and use a kernel of 5.15 or later with EROFS",
-        ),
-        Code::OverlayMount => (
-            "the overlay did not mount",
-            "use a kernel with overlayfs, or give an instance a new upper with `subfloor reset`",
-        ),
-        Code::NoUpper => ("the upper disk did not appear", "use a kernel with virtio_blk, and --modules if it has any"),
-        Code::UpperUnknown => {
-            ("the upper is neither ext4 nor fresh", "`subfloor reset` mends that, and discards what the instance wrote")
-        }
-        Code::UpperFormat => ("a fresh upper could not be formatted", "`subfloor reset` formats it on the host"),
-        Code::UpperMount => (
-            "the upper did not mount",
-            "repair it with `e2fsck`, or discard what the instance wrote with `subfloor reset`",
-        ),
-        Code::SwitchRoot => ("switching to the new root failed", "an image that is booted needs a working /sbin/init"),
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
@@ -96,7 +46,11 @@ pub enum Ending {
 /// A running guest. It ends when this is dropped, and on Linux when the thread that started it does.
 pub struct Vm {
     process: VmmProcess,
-    control: Box<dyn Control>,
+    control: Arc<dyn Control>,
+    channel: boot::Channel,
+    is_restored: bool,
+    /// The guest's memory, if it is to be shared and its VMM keeps it in a file.
+    memory: Option<File>,
     listener: UnixListener,
     shares: Shares,
     directory: PathBuf,
@@ -113,29 +67,18 @@ impl Vm {
         log: &Log,
         locks: &[&File],
     ) -> Result<Self, Error> {
-        let at = |name: &str| directory.join(name);
-        files::remove_all(directory)?;
-        fs::create_dir(directory).at("create", directory)?;
-        // The VMM is given only fixed names, so no character in a path can pass for one of its options.
-        let kernel = launcher.kernel(store, &spec.kernel)?;
-        let disks = spec.disks.iter().enumerate().map(|(index, disk)| (names::disk(index), &disk.path));
-        for (name, target) in disks.chain([(names::KERNEL.to_owned(), &kernel)]) {
-            let target = std::path::absolute(target).at("open", target)?;
-            std::os::unix::fs::symlink(target, at(&name)).at("create", &at(&name))?;
-        }
-        let stored = kernel::read_bounded(&spec.initramfs).at("read", &spec.initramfs)?;
-        let initramfs = kernel::with_agent(stored, launcher.channel());
-        fs::write(at(names::INITRAMFS), initramfs).at("write", &at(names::INITRAMFS))?;
-        let listener = socket::listen(&at(&names::agent()))?;
-
+        let memory = stage::prepare(store, launcher, spec, directory)?;
+        let listener = socket::listen(&directory.join(names::agent()))?;
         let shares = Shares::open(spec, launcher.share_front(), directory)?;
-        let control = launcher.control(directory)?;
+        let control = launcher.control(spec, directory)?.into();
         let mut command = launcher.command(spec, &command_line(spec), directory)?;
-        locks.iter().for_each(|lock| process::inherit(&mut command, lock));
-        log.note(format_args!("starting {launcher}"));
-        tracing::debug!("running {command:?}");
+        locks.iter().copied().chain(&memory).for_each(|file| process::inherit(&mut command, file));
+        let is_restored = matches!(spec.memory, Memory::Saved(_));
+        log.note(format_args!("starting {launcher}{}", if is_restored { ", from saved memory" } else { "" }));
+        tracing::debug!("starting the VMM: {command:?}");
         let process = VmmProcess::spawn(command, Some(log.clone()))?;
-        Ok(Self { process, control, listener, shares, directory: directory.to_owned() })
+        let (channel, directory) = (launcher.channel(), directory.to_owned());
+        Ok(Self { process, control, channel, is_restored, memory, listener, shares, directory })
     }
 
     pub fn pid(&self) -> u32 {
@@ -156,32 +99,89 @@ impl Vm {
         self.control.resume()
     }
 
-    /// Waits for the agent. Its guest runs nothing of the image until [`Self::configure`].
-    pub fn connect(&self, broker: &Broker) -> Result<Link, Error> {
-        let start = Instant::now();
-        let path = self.directory.join(names::agent());
-        self.await_input(&self.listener, start)?;
-        let mut channel: UnixStream = self.listener.accept().at("listen on", &path)?.0;
-        let mut greeting = [0; GREETING.len()];
-        let mut missing = &mut greeting[..];
-        while !missing.is_empty() {
-            self.await_input(&channel, start)?;
-            match channel.read(missing) {
-                Ok(0) | Err(_) => return Err(self.boot_failure(Signs::default())),
-                Ok(size) => missing = &mut missing[size..],
+    /// For [`Memory::Saved`]: returns when the VMM has taken the state. Nothing has been written to a disk by then.
+    pub fn load(&self) -> Result<(), Error> {
+        let (sender, loaded) = crossbeam_channel::bounded(1);
+        let control = self.control.clone();
+        // A VMM that ends before it has connected would leave this waiting.
+        std::thread::spawn(move || sender.send(control.load()));
+        let error = loop {
+            match loaded.recv_timeout(POLL_INTERVAL) {
+                Ok(Ok(())) => return Ok(()),
+                Ok(Err(error)) => break error,
+                Err(_) if self.has_ended() => break io::ErrorKind::BrokenPipe.into(),
+                Err(_) => {}
             }
-        }
-        if greeting != *GREETING {
-            return Err(Error::Impostor);
-        }
-        // The VMM has read it, and an instance should cost only its own writes.
-        files::remove_file(&self.directory.join(names::INITRAMFS))?;
-        let link = Link::new(channel, broker).at("use", &path)?;
-        self.shares.offer(&link).map_err(agent::Error::from)?;
-        Ok(link)
+        };
+        // If it has ended, its last output says more.
+        let seen = self.last_seen(Signs::default());
+        Err(if seen.closed { self.ending(seen).err().unwrap_or(Error::ShutDown) } else { Error::Restore(error) })
     }
 
-    fn await_input(&self, source: &impl AsFd, boot_start: Instant) -> Result<(), Error> {
+    fn has_ended(&self) -> bool {
+        self.process.console.wait(Duration::ZERO, |_| true).closed
+    }
+
+    /// Pauses the guest, and writes its [`crate::SavedFiles`] to `directory`. They are not synced.
+    ///
+    /// Whether or not that works, the guest stays paused until [`Self::carry_on`].
+    pub fn save(&self, link: &Link, directory: &Path) -> Result<(), Error> {
+        let save = || self.pause().and_then(|()| self.control.save(&directory.join(SavedFiles::STATE)));
+        let saved = link.while_quiet(save)?;
+        let written = stage::take_saved_memory(&self.directory).map_err(Error::Save)?;
+        saved.map_err(Error::Save)?;
+        if let Some(memory) = written.as_ref().or(self.memory.as_ref()) {
+            let path = directory.join(SavedFiles::MEMORY);
+            files::sparse::copy(memory, &path).at("write", &path)?;
+        }
+        Ok(())
+    }
+
+    /// After [`Self::save`]. That breaks every vsock connection, so there the streams of `link` end.
+    pub fn carry_on(&self, link: &Link) -> Result<(), Error> {
+        let resume = || self.resume().map_err(Error::Restore);
+        match self.channel {
+            boot::Channel::Serial => resume(),
+            boot::Channel::Vsock => link.reconnect(|| resume().and_then(|()| self.accept(false, RESTORE_TIMEOUT))),
+        }
+    }
+
+    /// Waits for the agent. A new guest runs nothing of the image until [`Self::configure`]; a loaded one runs from now.
+    pub fn connect(&self, broker: &Broker) -> Result<Link, Error> {
+        let channel = if self.is_restored {
+            self.resume().map_err(Error::Restore)?;
+            // To a guest, a serial port has been open all along.
+            self.accept(self.channel == boot::Channel::Serial, RESTORE_TIMEOUT)?
+        } else {
+            self.accept(false, BOOT_TIMEOUT)?
+        };
+        tracing::debug!("the agent has greeted us");
+        // The VMM has read it, and an instance should cost only its own writes.
+        files::remove_file(&self.directory.join(names::INITRAMFS))?;
+        Ok(Link::new(channel, broker).map_err(agent::Error::Io)?)
+    }
+
+    /// A new channel on which the agent has greeted us.
+    fn accept(&self, resets: bool, timeout: Duration) -> Result<UnixStream, Error> {
+        let deadline = Instant::now() + timeout;
+        self.await_input(&self.listener, deadline)?;
+        let socket = self.listener.accept().at("listen on", &self.directory.join(names::agent()))?.0;
+        if resets {
+            Mux::reset(&socket).map_err(agent::Error::from)?;
+        }
+        let mut greeting = Greeting::new(resets);
+        while !greeting.is_complete() {
+            self.await_input(&socket, deadline)?;
+            match greeting.read_from(&socket) {
+                Err(error) if error.kind() == io::ErrorKind::InvalidData => return Err(Error::Impostor),
+                Err(_) => return Err(self.boot_failure(Signs::default())),
+                Ok(()) => {}
+            }
+        }
+        Ok(socket)
+    }
+
+    fn await_input(&self, source: &impl AsFd, deadline: Instant) -> Result<(), Error> {
         let interval = Timespec::try_from(POLL_INTERVAL).expect("it is short");
         let mut first_sign = None;
         while !rustix::event::poll(&mut [PollFd::new(source, PollFlags::IN)], Some(&interval)).is_ok_and(|n| n > 0) {
@@ -190,8 +190,8 @@ impl Vm {
                 seen.signs.any() && first_sign.get_or_insert_with(Instant::now).elapsed() > GREETING_TIMEOUT;
             if seen.closed || is_given_up {
                 return Err(self.boot_failure(Signs::default()));
-            } else if boot_start.elapsed() > BOOT_TIMEOUT {
-                return Err(Error::Silent);
+            } else if Instant::now() > deadline {
+                return Err(if self.is_restored { agent::Error::Unresponsive.into() } else { Error::Silent });
             }
         }
         Ok(())
@@ -199,6 +199,7 @@ impl Vm {
 
     /// Gives the guest its identity, and returns once it takes commands.
     pub fn configure(&self, link: &Link, configuration: boot::Configuration) -> Result<(), Error> {
+        self.shares.offer(link).map_err(agent::Error::from)?;
         let (sender, answer) = crossbeam_channel::bounded(1);
         let agent = link.agent()?.with_timeout(BOOT_TIMEOUT)?;
         std::thread::spawn(move || sender.send(agent.configure(configuration)));
@@ -274,13 +275,14 @@ impl Vm {
 /// The part of the kernel's command line that is the same on every VMM.
 fn command_line(spec: &Spec) -> String {
     let Identity { hostname, machine_id, .. } = &spec.identity;
-    let mut line = format!(
-        "quiet panic=-1 printk.time=1 net.ifnames=0 rdinit={} shed.name={hostname} shed.upper=/dev/vda shed.lower=/dev/vdb",
-        boot::INIT_PATH
-    );
-    if !machine_id.is_empty() {
+    let mut line = format!("quiet panic=-1 printk.time=1 net.ifnames=0 rdinit={}", boot::INIT_PATH);
+    line += " shed.upper=/dev/vda shed.lower=/dev/vdb";
+    match spec.memory {
+        Memory::ToShare { wipes_free_pages: true } => line += " init_on_free=1",
+        Memory::ToShare { .. } => {}
+        _ if machine_id.is_empty() => line += &format!(" shed.name={hostname}"),
         // Behind a foreign initramfs, systemd may start before the agent has written these.
-        line += &format!(" systemd.hostname={hostname} systemd.machine_id={machine_id}");
+        _ => line += &format!(" shed.name={hostname} systemd.hostname={hostname} systemd.machine_id={machine_id}"),
     }
     line
 }

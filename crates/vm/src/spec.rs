@@ -27,6 +27,51 @@ pub struct Spec {
     /// In the order in which they are mounted.
     pub mounts: Vec<Mounted>,
     pub machine: Machine,
+    pub devices: Devices,
+    pub memory: Memory,
+}
+
+/// Those that a guest can do without. A restored guest must have the ones that it was saved with.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Devices {
+    /// Gives the host the memory that the guest frees. Never beside a memory file that other guests map, in which QEMU
+    /// would punch holes.
+    pub balloon: bool,
+    /// Has the kernel seed its generator anew as soon as it is restored. Firecracker always has one.
+    pub generation_id: bool,
+}
+
+/// What a guest's memory starts as.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Memory {
+    /// Empty, so the guest boots.
+    #[default]
+    Empty,
+    /// Likewise, for a guest that is to be saved in a file that many others map. It is not told its name at boot.
+    ToShare {
+        /// Has the kernel wipe the pages that it frees, so that they take no space.
+        wipes_free_pages: bool,
+    },
+    Saved(SavedFiles),
+}
+
+/// A guest that does not run, but for its disks.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SavedFiles {
+    /// Its CPUs and devices, in the format of its VMM.
+    pub state: PathBuf,
+    /// Mapped copy-on-write. Without it, the memory is a part of `state`.
+    pub memory: Option<PathBuf>,
+}
+
+impl SavedFiles {
+    pub const STATE: &str = "state";
+    pub const MEMORY: &str = "memory";
+
+    /// Those that [`crate::Vm::save`] has written to `directory`.
+    pub fn inside(directory: &Path) -> Self {
+        Self { state: directory.join(Self::STATE), memory: Some(directory.join(Self::MEMORY)).filter(|it| it.exists()) }
+    }
 }
 
 /// Something of the host's at a path of the guest.
@@ -76,9 +121,15 @@ impl Identity {
     }
 
     /// A locally administered address that stays with the machine, so that a DHCP server gives it the same lease.
+    pub(crate) fn mac(&self) -> [u8; 6] {
+        let digest = oci::Digest::of(format!("{}{}", self.hostname, self.machine_id).as_bytes());
+        let mut mac = [0x06; 6];
+        mac[1..].copy_from_slice(&digest.bytes()[..5]);
+        mac
+    }
+
     pub(crate) fn mac_address(&self) -> String {
-        let hex = oci::Digest::of(format!("{}{}", self.hostname, self.machine_id).as_bytes()).hex();
-        (0..5).fold("06".to_owned(), |address, index| format!("{address}:{}", &hex[2 * index..][..2]))
+        self.mac().map(|byte| format!("{byte:02x}")).join(":")
     }
 }
 

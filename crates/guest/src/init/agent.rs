@@ -19,7 +19,7 @@ use super::shares::Shares;
 use super::signals::Reach;
 use super::spawn::{self, Refusal};
 use super::wait::wait_for;
-use super::{channel, clock, exec, reaper, surroundings, sys, volumes};
+use super::{channel, clock, exec, memory, reaper, surroundings, sys, volumes};
 use crate::boot::{Channel, Configuration};
 use crate::broker::endpoints;
 use crate::files;
@@ -38,6 +38,7 @@ struct Agent {
     guest: Mutex<Option<Guest>>,
     container: Container,
     shares: Shares,
+    detached: exec::Detached,
     /// Held while the upper is frozen.
     freezing: Mutex<()>,
 }
@@ -54,9 +55,10 @@ pub fn run(channel: Channel, disks: Disks, start: Start) -> ! {
         guest: Mutex::default(),
         container: Container::default(),
         shares: Shares::default(),
+        detached: exec::Detached::default(),
         freezing: Mutex::default(),
     });
-    // A guest that is restored from its memory finds its channel closed, and a new host behind it.
+    // A guest that is restored from its memory finds its channel closed or reset, and a new host behind it.
     loop {
         let Some((reader, writer)) = wait_for(Duration::MAX, || channel::connect(channel).ok()) else { continue };
         let mux = Mux::new(Side::Guest, writer);
@@ -67,12 +69,18 @@ pub fn run(channel: Channel, disks: Disks, start: Start) -> ! {
         });
         // A serial port can be open only once.
         mux.release_channel();
-        say(format_args!("the channel to the host has ended: {error}"));
+        if error.kind() != io::ErrorKind::ConnectionReset {
+            say(format_args!("the channel to the host has ended: {error}"));
+        }
     }
 }
 
 fn reply(stream: &Stream, result: io::Result<()>) -> io::Result<()> {
     result.map_or_else(|error| Reply::Failed(125, error.to_string()), |()| Reply::Done).send(stream)
+}
+
+fn refuse_unconfigured(stream: &Stream) -> io::Result<()> {
+    reply(stream, Err(io::Error::other("the guest has not been configured")))
 }
 
 fn refusal(error: setup::Error) -> Reply {
@@ -106,7 +114,9 @@ impl Agent {
                 reply(stream, configuration.iter().try_for_each(volumes::seal))
             }
             Request::PowerOff => self.power_off(stream),
-            Request::Exec(command) => self.when_booted(stream, || self.exec(stream, command)),
+            Request::Exec(command) => self.exec(owned, command),
+            Request::Attach => self.detached.attach(owned),
+            Request::Sync { drop_caches } => self.when_booted(stream, || reply(stream, memory::sync(drop_caches))),
             Request::Download(source) => self.when_booted(stream, || {
                 Reply::Done.send(stream)?;
                 let mut writer = BufWriter::with_capacity(CHUNK, stream);
@@ -125,12 +135,12 @@ impl Agent {
     /// Waits for a configuration that is being applied. If there has been none, refuses the request on `stream`.
     fn when_booted(&self, stream: &Stream, serve: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let is_booted = lock(&self.guest).is_some();
-        if is_booted { serve() } else { reply(stream, Err(io::Error::other("the guest has not been configured"))) }
+        if is_booted { serve() } else { refuse_unconfigured(stream) }
     }
 
-    fn exec(&self, stream: &Stream, mut command: Exec) -> io::Result<()> {
+    fn exec(&self, stream: Stream, mut command: Exec) -> io::Result<()> {
         let locked = lock(&self.guest);
-        let guest = locked.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        let Some(guest) = locked.as_ref() else { return refuse_unconfigured(&stream) };
         endpoints::lead_to(&guest.configuration.forwarded, &mut command.env);
         if guest.pid1 != Pid1::Ours {
             command.role = Role::Other;
@@ -146,8 +156,8 @@ impl Agent {
         let owner = command.owner.as_ref().unwrap_or(&command.user);
         let _owning = self.shares.lend_to(owner, command.role != Role::Other);
         match spawn::spawn(&command, &hostname, &self.container) {
-            Ok((pid, ends)) => exec::serve(stream, Process::new(pid, command.role, reach), ends),
-            Err(Refusal(reply)) => reply.send(stream),
+            Ok((pid, ends)) => exec::serve(stream, Process::new(pid, command.role, reach), ends, &self.detached),
+            Err(Refusal(reply)) => reply.send(&stream),
         }
     }
 

@@ -25,14 +25,27 @@ const HANGUP_GRACE: Duration = Duration::from_secs(5);
 /// Ctrl-D.
 const END_OF_FILE: u8 = 4;
 
-struct Session<'a> {
-    stream: &'a Stream,
-    /// Keeps the messages of several threads apart.
-    sending: Mutex<()>,
-    process: Arc<Process>,
+/// The command that waits for a new stream, if one does.
+#[derive(Default)]
+pub struct Detached(Mutex<Option<mpsc::Sender<Stream>>>);
+
+impl Detached {
+    pub fn attach(&self, stream: Stream) -> io::Result<()> {
+        match lock(&self.0).take() {
+            Some(waiting) => waiting.send(stream).map_err(io::Error::other),
+            None => Reply::Failed(125, "no command is detached".into()).send(&stream),
+        }
+    }
 }
 
-pub fn serve(stream: &Stream, process: Process, ends: Ends) -> io::Result<()> {
+struct Session<'a> {
+    /// The lock keeps the messages of several threads apart, and holds them back while the command is detached.
+    stream: Mutex<Arc<Stream>>,
+    process: Arc<Process>,
+    detached: &'a Detached,
+}
+
+pub fn serve(stream: Stream, process: Process, ends: Ends, detached: &Detached) -> io::Result<()> {
     // The command's end, or the host's, is sent as an outcome. A byte in this pipe then wakes the loop that polls.
     let (finished, finishing) = io::pipe()?;
     let finishing = Arc::new(finishing);
@@ -41,8 +54,8 @@ pub fn serve(stream: &Stream, process: Process, ends: Ends) -> io::Result<()> {
         let _ = outcomes.send(status);
         let _ = (&*finishing).write(&[0]);
     };
-    let session = &Session { stream, sending: Mutex::default(), process: Arc::new(process) };
-    let _ = Reply::Done.send(stream);
+    let _ = Reply::Done.send(&stream);
+    let session = &Session { stream: Mutex::new(Arc::new(stream)), process: Arc::new(process), detached };
 
     let (to_stdin, queued) = mpsc::channel();
     let (taken, acknowledgements) = mpsc::channel();
@@ -63,12 +76,8 @@ pub fn serve(stream: &Stream, process: Process, ends: Ends) -> io::Result<()> {
         });
         scope.spawn(move || acknowledgements.iter().map_while(|notice| session.send(&notice?).ok()).count());
         let forwarded = session.forward_output(ends.outputs, &finished);
-        let exit = || {
-            let status = outcome.recv().map_err(|_| io::ErrorKind::Other)??;
-            session.send(&Output::Exit(status))
-        };
-        let result = forwarded.and_then(|()| exit());
-        stream.close();
+        let status = forwarded.and_then(|()| outcome.recv().map_err(io::Error::other)?);
+        let result = session.end(status);
         let _ = taken.send(None);
         result
     })
@@ -92,8 +101,27 @@ fn feed(mut stdin: File, queued: &mpsc::Receiver<Option<Bytes>>, taken: &mpsc::S
 
 impl Session<'_> {
     fn send(&self, message: &Output) -> io::Result<()> {
-        let _turn = lock(&self.sending);
-        message.send(self.stream)
+        message.send(&**lock(&self.stream))
+    }
+
+    /// In one turn, so that a command whose status has been sent cannot be detached.
+    fn end(&self, status: io::Result<u8>) -> io::Result<()> {
+        let stream = lock(&self.stream);
+        let sent = status.and_then(|status| Output::Exit(status).send(&**stream));
+        stream.close();
+        sent
+    }
+
+    /// Returns the stream of the next host, once there is one.
+    fn detach(&self) -> io::Result<Arc<Stream>> {
+        let mut stream = lock(&self.stream);
+        let (sender, attached) = mpsc::channel();
+        *lock(&self.detached.0) = Some(sender);
+        Output::Detached.send(&**stream)?;
+        stream.close();
+        *stream = Arc::new(attached.recv().map_err(io::Error::other)?);
+        Reply::Done.send(&**stream)?;
+        Ok(stream.clone())
     }
 
     /// Never waits for the command or for the host's reader, so that signals always get through.
@@ -103,8 +131,10 @@ impl Session<'_> {
         notices: &mpsc::Sender<Option<Output>>,
         terminal: Option<File>,
     ) {
-        while let Ok(input) = Input::receive(self.stream) {
+        let mut stream = lock(&self.stream).clone();
+        while let Ok(input) = Input::receive(&*stream) {
             match input {
+                Input::Detach => stream = self.detach().unwrap_or(stream),
                 Input::Stdin(data) => {
                     if let Some(terminal) = &terminal {
                         self.process.notice_keys(terminal, &data.0);

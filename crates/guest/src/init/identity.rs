@@ -4,7 +4,6 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::{fs, io};
 
-use super::console::warn;
 use super::etc::{self, replace};
 use super::pid1::Pid1;
 use crate::boot::{Addressing, Configuration};
@@ -13,14 +12,14 @@ use crate::protocol::DEFAULT_PATH;
 /// Holds the machine ID that the identity was made for. A clone arrives with its source's.
 const MARK: &str = "/etc/subfloor-identity";
 
-pub fn apply(configuration: &Configuration, pid1: &Pid1) {
-    warn("set the hostname", rustix::system::sethostname(configuration.hostname.as_bytes()));
-    if !configuration.machine_id.is_empty()
-        && !fs::read_to_string(MARK).is_ok_and(|mark| mark == configuration.machine_id)
-    {
-        // A lone command in a throwaway guest serves no SSH, and should not wait for keys.
-        warn("give the guest its identity", renew(configuration, configuration.lasting || *pid1 != Pid1::Ours));
+pub fn apply(configuration: &Configuration, pid1: &Pid1) -> io::Result<()> {
+    rustix::system::sethostname(configuration.hostname.as_bytes())?;
+    let Configuration { machine_id, lasting, .. } = configuration;
+    if machine_id.is_empty() || fs::read_to_string(MARK).is_ok_and(|mark| mark == *machine_id) {
+        return Ok(());
     }
+    // A lone command in a throwaway guest serves no SSH, and should not wait for keys.
+    renew(configuration, *lasting || *pid1 != Pid1::Ours)
 }
 
 fn renew(configuration: &Configuration, with_keys: bool) -> io::Result<()> {

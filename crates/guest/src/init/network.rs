@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::path::Path;
 use std::sync::mpsc;
 use std::time::Duration;
-use std::{io, thread};
+use std::{fs, io, thread};
 
 use super::console::warn;
 use super::sys::Interface;
@@ -24,8 +24,8 @@ pub struct Network {
 }
 
 impl Network {
-    /// Replaces what an earlier call has set up.
-    pub fn apply(&mut self, configuration: &Configuration) {
+    /// Replaces what an earlier call has set up. Fails only if the guest would keep another's MAC address.
+    pub fn apply(&mut self, configuration: &Configuration) -> io::Result<()> {
         let Configuration { mac, addressing, .. } = configuration.clone();
         self.stop_dhcp = None;
         match self.applied.replace((mac, addressing.clone())) {
@@ -41,8 +41,9 @@ impl Network {
         };
         warn("write /etc/hosts", hosts::update(configuration, fixed.as_ref()));
         if addressing == Addressing::NoNetwork {
-            return;
+            return Ok(());
         }
+        mac.into_iter().try_for_each(set_mac)?;
         let configuration = configuration.clone();
         let (done, configured) = mpsc::channel();
         let (stop_dhcp, stop) = mpsc::channel();
@@ -50,7 +51,7 @@ impl Network {
         thread::spawn(move || {
             // With a foreign initramfs, the image's udev may be what loads the driver.
             wait_for(Duration::MAX, || Path::new("/sys/class/net").join(INTERFACE).exists().then_some(()));
-            warn("bring up the network", bring_up(mac));
+            warn("bring up the network", Interface::open(INTERFACE).and_then(|interface| interface.bring_up()));
             let apply = |address: &Address| {
                 warn("configure the network", set_address(address));
                 warn("write /etc/hosts", hosts::update(&configuration, Some(address)));
@@ -62,15 +63,17 @@ impl Network {
             }
         });
         let _ = configured.recv_timeout(ADDRESS_TIMEOUT);
+        Ok(())
     }
 }
 
-fn bring_up(mac: Option<[u8; 6]>) -> io::Result<()> {
-    let interface = Interface::open(INTERFACE)?;
-    if let Some(mac) = mac {
-        warn("set the MAC address", interface.set_mac(mac));
+/// An interface that is not there yet will get this address from the VMM.
+fn set_mac(mac: [u8; 6]) -> io::Result<()> {
+    let wanted = mac.map(|byte| format!("{byte:02x}")).join(":");
+    match fs::read_to_string(format!("/sys/class/net/{INTERFACE}/address")) {
+        Ok(current) if current.trim_end() != wanted => Interface::open(INTERFACE)?.set_mac(mac),
+        _ => Ok(()),
     }
-    interface.bring_up()
 }
 
 fn set_address(address: &Address) -> io::Result<()> {

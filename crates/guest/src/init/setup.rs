@@ -87,10 +87,10 @@ impl Guest {
         if pid1 != Pid1::Ours {
             shares.give_to("root");
         }
-        identity::apply(&configuration, &pid1);
+        warn("give the guest its identity", identity::apply(&configuration, &pid1));
         let mut guest =
             Self { configuration, pid1, network: Network::default(), offers_credentials: false, _upper: None };
-        guest.network.apply(&guest.configuration);
+        guest.network.apply(&guest.configuration).map_err(Error::cannot("set its MAC address"))?;
         if let Start::Ours { to_pid1 } = start {
             // Before any program of the image can take their port.
             guest.offer_credentials(host);
@@ -107,8 +107,8 @@ impl Guest {
 
     pub fn reconfigure(&mut self, configuration: Configuration, host: &CurrentMux) -> Result<(), Error> {
         set_clock_and_seed(&configuration)?;
-        identity::apply(&configuration, &self.pid1);
-        self.network.apply(&configuration);
+        identity::apply(&configuration, &self.pid1).map_err(Error::cannot("take its identity"))?;
+        self.network.apply(&configuration).map_err(Error::cannot("set its MAC address"))?;
         self.configuration = configuration;
         self.offer_credentials(host);
         Ok(())

@@ -3,7 +3,8 @@
 use oci::{Manifest, annotation};
 
 use crate::Images;
-use crate::manifest::blobs::is_bootable;
+use crate::manifest::blobs::{annotated, is_bootable};
+use crate::manifest::form::WARM;
 use crate::manifest::pooled::{is_pooled, is_pooled_layer};
 use crate::stored::lacks_root_disk;
 
@@ -31,13 +32,15 @@ impl Content {
 pub(crate) fn content_of(images: &Images, manifest: &Manifest) -> Content {
     let is_held = |key| manifest.annotated_blob(key).is_ok_and(|blob| blob.is_none_or(|it| images.store.has_blob(&it)));
     let is_held_disk = is_bootable(manifest) && !lacks_root_disk(images, manifest);
+    // A warm start leaves the kernel in the registry, even once the disk has filled.
+    let is_incomplete = !is_held_disk || annotated(manifest, WARM).is_some();
     if manifest.layers.iter().all(|layer| images.store.has_blob(&layer.digest)) {
         Content::Full
     } else if is_pooled(manifest) {
         content_of_pooled(images, manifest)
     } else if is_held_disk && is_held(annotation::KERNEL) && is_held(annotation::INITRD) {
         Content::BootOnly
-    } else if !is_held_disk
+    } else if is_incomplete
         && is_bootable(manifest)
         && images.store.origins(manifest.digest()).is_ok_and(|origins| !origins.is_empty())
     {

@@ -80,6 +80,11 @@ impl RootDisk {
         }
     }
 
+    /// Its size, unless it is a file.
+    pub fn size(&self) -> Option<u64> {
+        if let Self::Chunked(disk) = self { Some(disk.size) } else { None }
+    }
+
     /// Whether reads may need the network.
     pub fn is_streamed(&self) -> bool {
         matches!(self, Self::Chunked(disk) if disk.is_streamed)
@@ -94,6 +99,13 @@ impl RootDisk {
     /// Whether `blob` is one of its extents.
     pub(crate) fn has_blob(&self, blob: &Digest) -> bool {
         matches!(self, Self::Chunked(disk) if disk.extents.iter().any(|extent| extent.blob == *blob))
+    }
+
+    /// Unlike [`Self::identity`], this is no mere claim of a manifest's: it covers the index that each read is checked by.
+    pub fn verified_identity(&self) -> Digest {
+        let Self::Chunked(disk) = self else { return self.identity() };
+        let indexes: Vec<_> = disk.extents.iter().map(|extent| &extent.index).collect();
+        Digest::of(&serde_json::to_vec(&indexes).expect("plain data always serializes"))
     }
 
     /// A name for the disk's content, which stays the same when a streamed disk becomes a file.

@@ -8,7 +8,7 @@ use store::{Lease, ModuleBlobs, Recipe};
 use super::data::{BootSet, ChunkIndex, ChunkedDisk, Extent, Lender, Place, RootDisk};
 use super::open::load_index;
 use crate::manifest::blobs::{annotated, modules_of};
-use crate::manifest::form::Form;
+use crate::manifest::form::{Form, WARM};
 use crate::stored::{held_blob, read_small_blob, repositories_of, stack_of};
 use crate::{Images, Kind};
 
@@ -24,6 +24,8 @@ pub(crate) enum Purpose {
     Serve,
     /// The form that others would stream, as chunks even if the store has it whole.
     Profile,
+    /// That form too, with the boot set of a warm image's guest.
+    Resume,
 }
 
 /// The root disk of an image that has been pulled, whole or lazily.
@@ -34,6 +36,9 @@ pub(crate) fn describe(images: &Images, manifest: &Manifest, lease: &Lease, purp
     let store = &images.store;
     let held = |key| held_blob(images, manifest, key);
     let file = held(Form::EROFS.blob).map(|erofs| RootDisk::File(store.blob_path(&erofs)));
+    // A guest that was resumed from a warm image may be saved again, and must find the same disk at each start.
+    let purpose =
+        if purpose == Purpose::Boot && annotated(manifest, WARM).is_some() { Purpose::Serve } else { purpose };
     if let (Purpose::Boot, Some(file)) = (purpose, &file) {
         return Ok(file.clone());
     }
@@ -45,7 +50,7 @@ pub(crate) fn describe(images: &Images, manifest: &Manifest, lease: &Lease, purp
     let Some((form, blob)) = Form::all_of(manifest).find(is_readable) else {
         return Err(Kind::NotFound.error("the image has no root disk; `subfloor image build` adds one"));
     };
-    if let (Purpose::Serve, Form::EROFS, Some(file)) = (purpose, form, file) {
+    if let (Purpose::Serve | Purpose::Resume, Form::EROFS, Some(file)) = (purpose, form, file) {
         return Ok(file);
     }
 
@@ -57,7 +62,11 @@ pub(crate) fn describe(images: &Images, manifest: &Manifest, lease: &Lease, purp
         }
         None => unverified_index(images, &repositories, &blob, lease)?,
     };
-    let boot_set = if purpose == Purpose::Profile { None } else { boot_set(images, manifest, form, &repositories) };
+    let boot_set = match purpose {
+        Purpose::Profile => None,
+        Purpose::Resume => boot_set(images, manifest, form.for_warm_guest(), &repositories),
+        Purpose::Boot | Purpose::Serve => boot_set(images, manifest, form, &repositories),
+    };
     let extent = Extent { offset: 0, origin: in_registry(&repositories, &blob), blob, index, boot_set };
     of_one_extent(images, extent, form).map(RootDisk::Chunked)
 }
@@ -89,16 +98,18 @@ pub(crate) fn describe_modules(images: &Images, manifest: &Manifest) -> Result<O
     of_one_extent(images, extent, Form::EROFS).map(|disk| Some(RootDisk::Chunked(disk)))
 }
 
-/// The chunked form, whose index is in the store, as a disk to fill from `repositories`.
-pub(crate) fn describe_blob(
+/// A form whose index is in the store, as a disk that can be read from `repositories`.
+pub(crate) fn describe_form(
     images: &Images,
     manifest: &Manifest,
-    blob: &Digest,
+    form: Form,
     repositories: &[Reference],
 ) -> Result<RootDisk> {
-    let (index, origin) = (stored_index(manifest, Form::CHUNKED)?, in_registry(repositories, blob));
-    let extent = Extent { offset: 0, blob: blob.clone(), index, origin, boot_set: None };
-    of_one_extent(images, extent, Form::CHUNKED).map(RootDisk::Chunked)
+    let blob = annotated(manifest, form.blob).with_context(|| format!("the image lacks {}", form.blob))?;
+    let (index, origin) = (stored_index(manifest, form)?, in_registry(repositories, &blob));
+    // The others are fetched whole.
+    let boot_set = if form == Form::MEMORY { boot_set(images, manifest, form, repositories) } else { None };
+    of_one_extent(images, Extent { offset: 0, blob, index, origin, boot_set }, form).map(RootDisk::Chunked)
 }
 
 fn of_one_extent(images: &Images, extent: Extent, form: Form) -> Result<ChunkedDisk> {
@@ -108,7 +119,7 @@ fn of_one_extent(images: &Images, extent: Extent, form: Form) -> Result<ChunkedD
         extents: vec![extent],
         is_partitioned: false,
         is_streamed,
-        lenders: if is_streamed && form == Form::CHUNKED { lenders(images)? } else { Vec::new() },
+        lenders: if is_streamed && form.chunks_end.is_some() { lenders(images, form)? } else { Vec::new() },
     })
 }
 
@@ -177,14 +188,14 @@ fn boot_set(images: &Images, manifest: &Manifest, form: Form, repositories: &[Re
     Some(BootSet { chunks, pack: in_registry(repositories, &pack) })
 }
 
-/// The newest chunked blobs of the store.
-fn lenders(images: &Images) -> Result<Vec<Lender>> {
+/// The newest blobs of this form in the store.
+fn lenders(images: &Images, form: Form) -> Result<Vec<Lender>> {
     let store = &images.store;
     let dated_lender = |digest: &Digest| {
         let Document::Manifest(manifest) = store.try_document(digest).ok()?? else { return None };
-        let blob = annotated(&manifest, Form::CHUNKED.blob)?;
+        let blob = annotated(&manifest, form.blob)?;
         let written = store.blob_path(&blob).metadata().ok()?.modified().ok()?;
-        Some((written, Lender { blob, index: stored_index(&manifest, Form::CHUNKED).ok()? }))
+        Some((written, Lender { blob, index: stored_index(&manifest, form).ok()? }))
     };
     let mut lenders: Vec<_> = store.digests()?.iter().filter_map(dated_lender).collect();
     lenders.sort_by(|(a_time, a), (b_time, b)| (b_time, &b.blob).cmp(&(a_time, &a.blob)));

@@ -1,9 +1,10 @@
 //! From the description of a root disk to its bytes.
 
 use std::fs::File;
+use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use bucket::Location;
 use disk::{Disk, Index, Pace};
 use oci::Reference;
@@ -56,6 +57,24 @@ pub async fn fill(
         tokio::task::spawn_blocking(move || store.adopt_blob(&lease, &name, &copy)).await??;
     }
     Ok(())
+}
+
+/// Writes a disk of one blob to `file`, which is empty, and leaves holes for its zeros.
+pub fn unpack(images: &Images, root: &RootDisk, file: &File) -> Result<()> {
+    let RootDisk::Chunked(ChunkedDisk { extents, size, .. }) = root else { bail!("the disk has no chunks") };
+    let [extent] = &extents[..] else { bail!("the disk is not one blob") };
+    let (disk, lease) = (open_disk(images, root)?, images.store.lease());
+    lease.hold([extent.blob.clone()])?;
+    if !images.store.has_blob(&extent.blob) {
+        images.runtime().block_on(fill(images, root, &disk, &lease, Pace::Foreground, |_| ()))?;
+    }
+    file.set_len(*size)?;
+    let copy = |range: &Range<u64>| {
+        let mut bytes = vec![0; usize::try_from(range.end - range.start)?];
+        images.runtime().block_on(disk.read(range.start, &mut bytes))?;
+        anyhow::Ok(files::sparse::write_at(file, &bytes, range.start)?)
+    };
+    parallel::map(&load_index(images, &extent.index)?.data()?, parallel::cores().get(), copy).map(drop)
 }
 
 pub(super) fn load_index(images: &Images, index: &ChunkIndex) -> Result<Index> {

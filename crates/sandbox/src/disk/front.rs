@@ -13,6 +13,8 @@ use vm::vmm::Vmm;
 pub enum Front {
     Nbd(#[serde(with = "files::any_path")] PathBuf),
     Fuse(#[serde(with = "files::any_path")] PathBuf),
+    /// FUSE, for a VMM to map as a guest's memory.
+    Mapped(#[serde(with = "files::any_path")] PathBuf),
     /// A server takes over the device that a dead one left under the same name.
     Ublk(String),
 }
@@ -41,7 +43,7 @@ impl Front {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Nbd(_) => "nbd",
-            Self::Fuse(_) => "fuse",
+            Self::Fuse(_) | Self::Mapped(_) => "fuse",
             Self::Ublk(_) => "ublk",
         }
     }
@@ -51,6 +53,8 @@ impl Front {
             Self::Nbd(path) => (path.clone(), Box::new(disk::nbd::Export::start(disk, path)?)),
             #[cfg(target_os = "linux")]
             Self::Fuse(path) => (path.clone(), Box::new(disk::fuse::Mount::start(disk, path)?)),
+            #[cfg(target_os = "linux")]
+            Self::Mapped(path) => (path.clone(), Box::new(disk::fuse::Mount::for_mapping(disk, path)?)),
             #[cfg(target_os = "linux")]
             Self::Ublk(name) => disk::ublk::Device::start(disk, name).map(|ublk| (ublk.path(), Box::new(ublk) as _))?,
             #[cfg(not(target_os = "linux"))]
@@ -64,10 +68,10 @@ impl Front {
         #[cfg(target_os = "linux")]
         match self {
             Self::Nbd(_) => {}
-            Self::Fuse(path) => disk::fuse::remove_stale(path),
+            Self::Fuse(path) | Self::Mapped(path) => disk::fuse::remove_stale(path),
             Self::Ublk(name) => disk::ublk::remove_stale(name),
         }
-        if let Self::Nbd(path) | Self::Fuse(path) = self {
+        if let Self::Nbd(path) | Self::Fuse(path) | Self::Mapped(path) = self {
             let _ = fs::remove_file(path);
         }
     }

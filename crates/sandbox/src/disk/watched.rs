@@ -54,7 +54,8 @@ enum Current {
 impl Watched {
     pub fn start(plan: &Plan, which: Which, watchers: &Watchers) -> Result<Self> {
         let Watchers { directory, stats_file, tell, on_loss } = watchers.clone();
-        let front = Front::for_vmm(plan.launcher.vmm, &directory.join(which.name()));
+        let stem = directory.join(which.name());
+        let front = if which == Which::Memory { Front::Mapped(stem) } else { Front::for_vmm(plan.launcher.vmm, &stem) };
         let job = Job { plan: plan.clone(), which, front, stats_file: stats_file.filter(|_| which == Which::Root) };
         let shared = Arc::new(Shared { job, tell, current: Mutex::new(Current::Starting) });
         let (server, path) = shared.start_server()?;
@@ -100,7 +101,7 @@ impl Shared {
         let mut command = Command::new(own_program(&self.job.plan.program));
         command.args(["disk", "work"]).stdout(Stdio::null());
         // An instance's log has room for news of its root disk.
-        if self.job.which == Which::Modules {
+        if self.job.which != Which::Root {
             command.env_remove("SUBFLOOR_LOG");
         } else if self.job.plan.role.lasting().is_some() && env::var_os("SUBFLOOR_LOG").is_none() {
             command.env("SUBFLOOR_LOG", "info");
@@ -127,7 +128,7 @@ impl Shared {
                 Some(Report::Refuted(reason)) => return Err(reason),
                 Some(Report::Recorded(reads)) => return Ok(Some(reads)),
                 _ if self.is_finished() => return Ok(None),
-                _ if matches!(self.job.front, Front::Fuse(_)) => {
+                _ if matches!(self.job.front, Front::Fuse(_) | Front::Mapped(_)) => {
                     return Err(format!("the disk server ended with {status}, and a FUSE file cannot be taken over"));
                 }
                 _ => (self.tell)(&format!("the disk server ended with {status}; starting another")),

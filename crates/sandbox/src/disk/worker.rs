@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use image::units::Size;
 use image::{Images, Progress, Reads, RootDisk};
 use serde::{Deserialize, Serialize};
@@ -10,22 +10,33 @@ use serde::{Deserialize, Serialize};
 use super::front::Front;
 use super::server::{DiskServer, Ready};
 use crate::child::Parent;
-use crate::plan::{Plan, SideJob};
+use crate::plan::{Plan, SideJob, Start};
 
 /// One of the disks of a plan.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Which {
     Root,
     Modules,
+    /// That of a warm image, which is served as a disk is.
+    Memory,
 }
 
 impl Which {
     pub fn of(self, plan: &Plan) -> Result<&RootDisk> {
-        if self == Self::Root { Ok(&plan.root) } else { plan.modules.as_ref().context("the plan has no modules") }
+        match (self, &plan.role.start) {
+            (Self::Root, _) => Ok(&plan.root),
+            (Self::Modules, _) => plan.modules.as_ref().context("the plan has no modules"),
+            (Self::Memory, Start::Warm(_, files)) => Ok(&files.memory),
+            (Self::Memory, _) => bail!("the plan has no warm memory"),
+        }
     }
 
     pub fn name(self) -> &'static str {
-        if self == Self::Root { "lower" } else { "modules" }
+        match self {
+            Self::Root => "lower",
+            Self::Modules => "modules",
+            Self::Memory => "memory",
+        }
     }
 }
 
@@ -55,8 +66,8 @@ pub fn work(progress: Progress) -> Result<()> {
     let (wanted, dismissed) = tokio::sync::oneshot::channel::<()>();
     parent.when_gone(move || drop(wanted));
 
-    // The server of the root disk fills both, if there is one.
-    let is_first = which == Which::Root || matches!(plan.root, RootDisk::File(_));
+    // The server of the root disk fills the modules too, if there is one.
+    let is_first = which != Which::Modules || matches!(plan.root, RootDisk::File(_));
     let fill = is_first && plan.role.side_job == SideJob::Fill;
     let fill_next = plan.modules.clone().filter(|modules| fill && which == Which::Root && modules.is_streamed());
     let server = DiskServer { front, fill, fill_next, metrics: None, stats_file };

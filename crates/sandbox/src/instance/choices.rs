@@ -2,7 +2,7 @@
 
 use oci::RunConfig;
 use serde::{Deserialize, Serialize};
-use vm::HostEntry;
+use vm::{HostEntry, Init};
 
 use crate::mount::Mount;
 use crate::options::Restart;
@@ -23,13 +23,33 @@ pub struct Choices {
 }
 
 /// Which program is the guest's PID 1.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum InitChoice {
     #[default]
     ImageIfAny,
     Image,
     Ours,
+}
+
+impl From<Init> for InitChoice {
+    fn from(init: Init) -> Self {
+        match init {
+            Init::ImageIfAny => Self::ImageIfAny,
+            Init::Image => Self::Image,
+            Init::Ours => Self::Ours,
+        }
+    }
+}
+
+impl From<InitChoice> for Init {
+    fn from(choice: InitChoice) -> Self {
+        match choice {
+            InitChoice::ImageIfAny => Self::ImageIfAny,
+            InitChoice::Image => Self::Image,
+            InitChoice::Ours => Self::Ours,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

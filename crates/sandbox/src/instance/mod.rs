@@ -14,4 +14,4 @@ pub(crate) use self::claim::is_temporary;
 pub use self::metadata::Metadata;
 pub(crate) use self::metadata::Streaming;
 pub use self::stored::{Contents, Instance};
-pub(crate) use self::stored::{METADATA, SOCKET, SOCKET_OF_0_1, usual_upper};
+pub(crate) use self::stored::{MEMORY, MEMORY_DOCUMENT, METADATA, SOCKET, SOCKET_OF_0_1, usual_upper};

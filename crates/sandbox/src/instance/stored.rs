@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use files::{At, FileError};
+use files::{At, FileError, sparse};
 use store::Store;
 use vm::{Log, process};
 
@@ -20,6 +20,9 @@ pub(crate) const METADATA: &str = "metadata.json";
 pub(crate) const CREATING: &str = ".creating";
 const CONSOLE_LOG: &str = "console.log";
 const OUTPUT_LOG: &str = "output.log";
+/// The directory of a suspended instance's memory, or of a snapshot's. It counts only while it holds its document.
+pub(crate) const MEMORY: &str = "memory";
+pub(crate) const MEMORY_DOCUMENT: &str = "memory.json";
 const DISK_STATS: &str = "disk.json";
 /// A supervisor listens here. That of a throwaway guest does so in a directory of its own.
 pub(crate) const SOCKET: &str = "supervisor.sock";
@@ -38,8 +41,12 @@ fn is_disposable(path: &Path) -> bool {
 
 /// What a new instance's upper starts as.
 pub enum Contents {
-    Empty { size: u64 },
+    Empty {
+        size: u64,
+    },
     CopyOf(File),
+    /// A file that nothing else will use, and that need not be copied.
+    Spare(PathBuf),
 }
 
 pub struct Instance {
@@ -83,12 +90,13 @@ impl Instance {
         }
     }
 
-    /// The caller keeps the image from prune until this returns.
+    /// The caller keeps the image from prune until this returns. `add` is called once the upper is there.
     pub fn create(
         store: &Store,
         name: &str,
         mut metadata: Metadata,
         contents: Contents,
+        add: impl FnOnce(&Self) -> Result<(), FileError>,
     ) -> Result<(Self, Claim), Error> {
         Self::check_free(store, name)?;
         let (directory, upper) = (store.instances_dir().join(name), usual_upper(store, name));
@@ -98,26 +106,32 @@ impl Instance {
         metadata.name = name.into();
         (metadata.upper_path, metadata.rootfs_path) = (upper.clone(), upper.clone());
         let mut instance = Self { name: name.into(), directory, upper, metadata };
-        match instance.write_new(&claim, contents) {
+        match instance.write_new(&claim, contents, add) {
             Ok(()) => Ok((instance, claim)),
             Err(error) => instance.delete(&claim).and(Err(error.into())),
         }
     }
 
-    fn write_new(&mut self, claim: &Claim, contents: Contents) -> Result<(), FileError> {
+    fn write_new(
+        &mut self,
+        claim: &Claim,
+        contents: Contents,
+        add: impl FnOnce(&Self) -> Result<(), FileError>,
+    ) -> Result<(), FileError> {
         claim.note_unfinished(&self.directory)?;
         files::create_private_dir(&self.directory)?;
         let marker = self.directory.join(CREATING);
         std::fs::write(&marker, self.metadata.lower_digest.to_string()).at("write", &marker)?;
+        // Until the metadata is written, these are nobody's.
+        files::remove_all(&self.upper)?;
+        files::remove_all(&self.memory_path())?;
+        let seal = |copy: std::io::Result<File>| upper::seal(&copy.at("write", &self.upper)?, &self.upper, 0o600);
         match contents {
             Contents::Empty { size } => upper::create(&self.upper, size)?,
-            Contents::CopyOf(source) => {
-                // Until the metadata is written, this is nobody's upper.
-                files::remove_all(&self.upper)?;
-                let copy = upper::copy(&source, &self.upper).at("write", &self.upper)?;
-                upper::seal(&copy, &self.upper, 0o600)?;
-            }
+            Contents::CopyOf(source) => seal(sparse::copy(&source, &self.upper))?,
+            Contents::Spare(source) => seal(sparse::link_or_copy(&source, &self.upper))?,
         }
+        add(self)?;
         self.metadata.upper_size_bytes = Usage::of(&self.upper).logical_bytes;
         self.save()?;
         claim.note_finished()?;
@@ -162,6 +176,24 @@ impl Instance {
     pub fn usage(&self) -> Usage {
         let upper = if self.upper.starts_with(&self.directory) { Usage::default() } else { Usage::of(&self.upper) };
         Usage::of(&self.directory) + upper
+    }
+
+    pub(crate) fn memory_path(&self) -> PathBuf {
+        self.directory.join(MEMORY)
+    }
+
+    /// Whether it has saved memory. That means nothing while it runs.
+    pub fn is_suspended(&self) -> bool {
+        self.memory_path().join(MEMORY_DOCUMENT).exists()
+    }
+
+    /// The caller holds the claim. A VMM that has the files open keeps them.
+    pub(crate) fn forget_memory(&self) -> Result<(), FileError> {
+        let document = self.memory_path().join(MEMORY_DOCUMENT);
+        if files::remove_file(&document)? {
+            files::sync_parent(&document)?;
+        }
+        files::remove_all(&self.memory_path())
     }
 
     pub fn is_running(&self) -> bool {
@@ -246,6 +278,7 @@ impl Instance {
 
     /// Replaces the upper with an empty one.
     pub fn reset(&self, _: &Claim) -> Result<(), Error> {
+        self.forget_memory()?;
         let sizes = [self.metadata.upper_size_bytes, Usage::of(&self.upper).logical_bytes];
         Ok(upper::create(&self.upper, sizes.into_iter().find(|size| *size != 0).unwrap_or(upper::DEFAULT_SIZE))?)
     }

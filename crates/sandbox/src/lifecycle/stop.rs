@@ -27,6 +27,8 @@ pub enum Stopped {
 }
 
 /// Asks the guest to shut down. After `timeout` its service is killed, or if it has none, its VMM.
+///
+/// One that is suspended loses its memory.
 pub fn stop(instance: &mut Instance, timeout: Duration) -> Result<Stopped> {
     stop_gracefully(instance, Stop { grace: timeout, is_restart: false })
 }
@@ -80,7 +82,12 @@ fn end(instance: &mut Instance, how: Stop, timeout: Duration) -> Result<Stopped>
     }
     // The supervisor is gone when its claim is. If that is someone else's by now, it is no concern of ours.
     match instance.claim() {
-        Ok(_) | Err(Error::Running(_) | Error::Busy(_) | Error::NotFound(_)) => Ok(stopped),
+        Ok(claim) if instance.is_suspended() && instance.metadata.choices().delete_when_stopped && !how.is_restart => {
+            Ok(instance.delete(&claim).map(|()| stopped)?)
+        }
+        // What a suspended guest had written is on its disks.
+        Ok(_claim) => Ok(instance.forget_memory().map(|()| stopped)?),
+        Err(Error::Running(_) | Error::Busy(_) | Error::NotFound(_)) => Ok(stopped),
         Err(error) => Err(error.into()),
     }
 }

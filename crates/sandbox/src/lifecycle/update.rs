@@ -5,6 +5,7 @@ use image::Kind;
 use image::units::Size;
 use vm::Machine;
 
+use crate::error::Error;
 use crate::instance::Instance;
 use crate::options::{Changes, Restart};
 use crate::size::Usage;
@@ -18,6 +19,7 @@ pub fn reset(instance: &mut Instance) -> Result<()> {
 /// Changes all or nothing.
 pub fn update(instance: &mut Instance, changes: &Changes) -> Result<()> {
     let _claim = instance.claim()?;
+    ensure!(!instance.is_suspended(), Error::Suspended(instance.name().into()));
     let Changes { cpus, memory_bytes, upper_bytes, network, ip, ports, mounts, restart } = changes.clone();
     let (mut options, mut choices) = (instance.metadata.options(), instance.metadata.choices());
     options.cpus = cpus.or(options.cpus);

@@ -9,7 +9,7 @@ use crate::command::{Command, Output};
 use crate::error::Error;
 use crate::host::Host;
 use crate::instance::Instance;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Draft, Snapshot};
 use crate::supervisor::agent_of;
 
 pub fn exec(host: &Host, instance: &Instance, command: Command) -> Result<Output> {
@@ -32,17 +32,27 @@ pub fn copy_out(instance: &Instance, source: &Path, destination: &Path) -> Resul
 
 /// A running instance is frozen for the copy.
 pub fn snapshot(host: &Host, instance: &mut Instance, name: &str, comment: &str) -> Result<Snapshot> {
+    snapshot_by(host, instance, name, comment, |instance, draft| match instance.claim() {
+        Ok(_claim) => Ok(draft.copy(instance.upper())?),
+        Err(Error::Running(name)) => Ok(agent_of(instance)?
+            .while_frozen(|| draft.copy(instance.upper()))
+            .with_context(|| format!("{name} could not be frozen for the copy; stop it first"))??),
+        Err(error) => Err(error.into()),
+    })
+}
+
+pub(super) fn snapshot_by(
+    host: &Host,
+    instance: &mut Instance,
+    name: &str,
+    comment: &str,
+    copy: impl FnOnce(&mut Instance, &Draft) -> Result<()>,
+) -> Result<Snapshot> {
     let store = &host.images.store;
     // The instance may be deleted before the snapshot pins its image.
     let lease = store.lease();
     lease.hold([instance.metadata.lower_digest.clone()])?;
     let draft = Snapshot::draft(store, name)?;
-    let disk = match instance.claim() {
-        Ok(_claim) => draft.copy(instance.upper())?,
-        Err(Error::Running(name)) => agent_of(instance)?
-            .while_frozen(|| draft.copy(instance.upper()))
-            .with_context(|| format!("{name} could not be frozen for the copy; stop it first"))??,
-        Err(error) => return Err(error.into()),
-    };
-    Ok(draft.finish(&disk, instance, comment)?)
+    copy(instance, &draft)?;
+    Ok(draft.finish(instance, comment)?)
 }

@@ -7,11 +7,11 @@ use std::process::{Command, Stdio};
 use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use image::Progress;
 use vm::agent::{self, Agent, Events};
 
-use super::protocol::{Answer, Ended, Report, Request, Stop};
+use super::protocol::{Answer, Destination, Ended, Report, Request, Stop};
 use crate::child::{Child, Notes};
 use crate::error::Error;
 use crate::failure::Failure;
@@ -27,6 +27,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 pub struct Supervised {
     child: Child<Report>,
     ended: Option<Result<Ended, Failure>>,
+    progress: Progress,
 }
 
 pub enum Waited {
@@ -38,22 +39,22 @@ pub enum Waited {
 }
 
 impl Supervised {
-    fn start(plan: &Plan, stdout: Stdio, notes: Notes) -> Result<Self> {
+    fn start(plan: &Plan, stdout: Stdio, notes: Notes, progress: &Progress) -> Result<Self> {
         let mut command = Command::new(&plan.program);
         command.arg("supervise").stdout(stdout);
-        Ok(Self { child: Child::start(command, plan, notes)?, ended: None })
+        Ok(Self { child: Child::start(command, plan, notes)?, ended: None, progress: progress.clone() })
     }
 
     /// The guest lasts until [`Self::finish`], or until this process dies.
     pub fn throwaway(plan: &Plan, progress: &Progress) -> Result<Self> {
-        let progress = progress.clone();
-        Self::start(plan, Stdio::null(), Notes::Relayed(Box::new(move |line| progress.note(line))))
+        let relay = progress.clone();
+        Self::start(plan, Stdio::null(), Notes::Relayed(Box::new(move |line| relay.note(line))), progress)
     }
 
     /// Returns once the guest takes commands. It then runs on without us.
-    pub fn instance(plan: &Plan, instance: &Instance, claim: Claim) -> Result<()> {
+    pub fn instance(plan: &Plan, instance: &Instance, claim: Claim, progress: &Progress) -> Result<()> {
         let stdout = claim.file().try_clone()?;
-        let mut supervised = Self::start(plan, stdout.into(), Notes::File(instance.log()?.for_process()?))?;
+        let mut supervised = Self::start(plan, stdout.into(), Notes::File(instance.log()?.for_process()?), progress)?;
         drop(claim);
         if let Waited::Ready(_) = supervised.wait(Duration::MAX, &agent::Remote::default().listen()) {
             supervised.child.leave_running();
@@ -68,6 +69,7 @@ impl Supervised {
         while start.elapsed() < timeout {
             match self.child.reports.recv_timeout(POLL_INTERVAL) {
                 Ok(Report::Ready(socket)) => return Waited::Ready(socket),
+                Ok(Report::Note(note)) => self.progress.note(note),
                 Ok(Report::Ended(ended)) => {
                     self.ended = Some(ended);
                     return Waited::Ended;
@@ -125,6 +127,27 @@ pub fn agent_of(instance: &Instance) -> Result<Agent> {
             Err(error.into())
         }
     }
+}
+
+/// That of an instance that runs, and that this version has started.
+pub fn socket_of(instance: &Instance) -> Result<PathBuf> {
+    agent_of(instance).map(|_| instance.directory().join(SOCKET))
+}
+
+pub fn request_copy(socket: &Path, destination: &Destination) -> Result<()> {
+    let Destination { memory, upper } = destination;
+    let destination = Destination { memory: std::path::absolute(memory)?, upper: std::path::absolute(upper)? };
+    request_save(socket, &Request::Copy(destination))
+}
+
+/// Does not wait for the VMM's end.
+pub fn request_suspend(socket: &Path) -> Result<()> {
+    request_save(socket, &Request::Suspend)
+}
+
+fn request_save(socket: &Path, request: &Request) -> Result<()> {
+    let (_, answer) = ask(socket, request, ANSWER_TIMEOUT).context("the guest's supervisor has not answered")?;
+    answer.map_err(Failure::into_error)
 }
 
 /// Asks the guest to shut down, and does not wait for that.

@@ -7,9 +7,13 @@ mod mounts;
 mod process;
 mod protocol;
 mod requests;
+mod save;
 mod service;
+mod starter;
 mod state;
 
-pub(crate) use self::client::{Supervised, Waited, agent_of, connect, request_stop};
+pub(crate) use self::client::{
+    Supervised, Waited, agent_of, connect, request_copy, request_stop, request_suspend, socket_of,
+};
 pub use self::process::supervise;
-pub(crate) use self::protocol::{Ended, Stop};
+pub(crate) use self::protocol::{Destination, Ended, Stop};

@@ -1,27 +1,29 @@
 //! The life of a supervisor: it sets the stage, boots the guest as often as that restarts, and cleans up.
 
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
 use image::{Images, Kind, Progress};
-use vm::agent::{self, Agent, Link};
+use vm::agent::{self, Agent};
 use vm::workdir::WorkDir;
-use vm::{Access, Disk, Ending, Log, Spec, Vm};
+use vm::{Access, Devices, Disk, Ending, Log, Memory, Spec};
 
 use super::held::Held;
 use super::mounts::Mounts;
 use super::protocol::{Ended, Report, Stop};
 use super::service::Service;
-use super::state::{Abort, State};
+use super::starter::{Helpers, Starter};
+use super::state::{Abort, Guest, State};
 use super::{clock, requests};
 use crate::child::Parent;
 use crate::disk::{Attached, Watchers, Which};
 use crate::failure::{Failure, with_log};
 use crate::instance::{SOCKET, SOCKET_OF_0_1};
-use crate::plan::Plan;
+use crate::plan::{Plan, Start};
 use crate::{boot_logs, credentials, upper};
 
 /// For a stop that no client times. It is Docker's grace.
@@ -76,6 +78,7 @@ struct Supervisor<'a> {
     service: Option<Service>,
     /// Whether a guest has come to take commands.
     has_booted: bool,
+    was_restored: bool,
     mounts: Mounts,
     directory: WorkDir,
     /// Last, so that the instance counts as running until all else is gone.
@@ -93,8 +96,14 @@ impl<'a> Supervisor<'a> {
             }
             None => {
                 let (home, upper) = (directory.path(), directory.path().join("upper.ext4"));
-                upper::create_throwaway(&upper, plan.upper_bytes)?;
-                (home, Log::open(&home.join("console.log"))?, Disk::file(&upper, Access::Throwaway))
+                match &plan.role.start {
+                    Start::Warm(_, files) => upper::unpack(&images, &files.upper, &upper)?,
+                    _ => upper::create_throwaway(&upper, plan.upper_bytes)?,
+                }
+                // Firecracker keeps a disk's cache mode in its saved state, and an instance may be made from that.
+                let is_to_last = matches!(plan.role.start, Start::BootToWarm);
+                let access = if is_to_last { Access::Durable } else { Access::Throwaway };
+                (home, Log::open(&home.join("console.log"))?, Disk::file(&upper, access))
             }
         };
         let mounts = Mounts::take(&images.store, &plan, directory.path())?;
@@ -119,6 +128,7 @@ impl<'a> Supervisor<'a> {
             upper,
             service,
             has_booted: false,
+            was_restored: false,
             mounts,
             directory,
             instance,
@@ -132,13 +142,17 @@ impl<'a> Supervisor<'a> {
         let root = Attached::start(&self.plan, Which::Root, &watchers)?;
         let modules = self.plan.modules.as_ref().map(|_| Attached::start(&self.plan, Which::Modules, &watchers));
         let modules = modules.transpose()?;
-        let outcome = self.boot_until_it_ends(root.disk(), modules.as_ref().map(Attached::disk));
+        let mut starter = self.starter(root.disk(), modules.as_ref().map(Attached::disk), watchers)?;
+        let outcome = self.run_guests(&mut starter);
+        let memory_reads = starter.helpers.finish();
         modules.map(Attached::finish);
         let reads = root.finish();
-        let is_restart = self.state.stopping().is_some_and(|stop| stop.is_restart);
+        let is_suspended = matches!(self.state.aborted(), Some(Abort::Suspended));
+        let goes_on_later = is_suspended || self.state.stopping().is_some_and(|stop| stop.is_restart);
         if let Some((held, lasting)) = self.instance.as_mut().zip(self.plan.role.lasting()) {
-            held.is_doomed = lasting.delete_when_stopped && self.has_booted && !is_restart;
+            held.is_doomed = lasting.delete_when_stopped && self.has_booted && !goes_on_later;
         }
+        let ended = |by_itself| Ended { by_itself, was_restored: self.was_restored, reads, memory_reads };
         match (self.state.aborted(), outcome) {
             (Some(Abort::DiskLost(reason)), _) => {
                 Err(Kind::Corrupt.error(format!("the guest was stopped, because its root disk is lost: {reason}")))
@@ -146,9 +160,9 @@ impl<'a> Supervisor<'a> {
             (Some(Abort::Unsealed(reason)), _) => {
                 Err(Kind::Guest.error(format!("its volumes may lack what it wrote and did not sync: {reason}")))
             }
-            (_, Ok(())) => Ok(Ended { by_itself: true, reads }),
+            (_, Ok(())) => Ok(ended(true)),
             (Some(Abort::Dismissed), Err(error)) if !matches!(error.downcast_ref(), Some(vm::Error::Panic(_))) => {
-                Ok(Ended { by_itself: false, reads })
+                Ok(ended(false))
             }
             (_, Err(error)) if self.instance.is_some() => Err(error),
             (_, Err(error)) => Err(with_log(&error, boot_logs::keep(&self.images.store, self.log.path(), "run"))),
@@ -169,7 +183,7 @@ impl<'a> Supervisor<'a> {
         }
     }
 
-    fn boot_until_it_ends(&mut self, lower: Disk, modules: Option<Disk>) -> Result<()> {
+    fn starter(&self, lower: Disk, modules: Option<Disk>, watchers: Watchers) -> Result<Starter> {
         let Plan { machine, kernel, initramfs, volumes, role, .. } = self.plan.clone();
         let modules_disk = modules.is_some().then_some(2);
         let mut disks = [self.upper.clone(), lower].into_iter().chain(modules).collect();
@@ -185,47 +199,65 @@ impl<'a> Supervisor<'a> {
             partitions: self.plan.root.partitions(),
             volumes,
             machine,
+            // Others are never saved, or before they have run anything.
+            devices: Devices { balloon: self.instance.is_some(), generation_id: self.upper.access == Access::Durable },
+            memory: Memory::Empty,
         };
         let log = self.instance.is_some().then(|| self.log.clone());
         let broker = credentials::broker(&self.images, &self.plan.credentials, move |line| match &log {
             Some(log) => log.note(line),
             None => tracing::info!("{line}"),
         });
-        let directory = self.directory.path().join("vmm");
+        let locks = self.instance.iter().map(|held| held.claim.file()).chain(self.mounts.locks());
+        Ok(Starter {
+            images: self.images.clone(),
+            plan: Arc::new(self.plan.clone()),
+            spec,
+            state: self.state.clone(),
+            parent: self.parent.clone(),
+            log: self.log.clone(),
+            broker,
+            watchers,
+            locks: locks.map(File::try_clone).collect::<Result<_, _>>()?,
+            helpers: Helpers::default(),
+        })
+    }
+
+    /// Returns when a guest has ended, and no other is to follow it.
+    fn run_guests(&mut self, starter: &mut Starter) -> Result<()> {
+        let mut guest = starter.first(self.instance.as_mut().map(|held| &mut held.instance));
+        self.was_restored = guest.as_ref().is_ok_and(|guest| matches!(guest.spec.memory, Memory::Saved(_)));
+        if self.was_restored && self.plan.role.start.saved().is_some_and(|saved| saved.has_service) {
+            self.service.iter_mut().for_each(Service::expect_detached);
+        }
         loop {
-            let ending = self.boot(&spec, &directory, &broker);
+            let ending = guest.and_then(|guest| self.attend(&guest));
             self.state.ended();
+            if let Some(Abort::Suspended) = self.state.aborted() {
+                self.log.note("the guest is suspended");
+                return Ok(());
+            }
             let is_wanted = self.instance.is_some() && self.state.stopping().is_none();
-            if is_wanted && matches!(ending, Ok(Ending::Restarted)) {
-                continue;
+            if !is_wanted || !matches!(ending, Ok(Ending::Restarted)) {
+                let service = self.service.as_mut().zip(self.instance.as_mut()).filter(|_| self.has_booted);
+                if !service.is_some_and(|(service, held)| service.needs_another_guest(&mut held.instance)) {
+                    return ending.map(|_| self.log.note("the guest has powered off"));
+                }
+                ending.err().inspect(|error| self.log.note(format_args!("{error:#}")));
             }
-            let service = self.service.as_mut().zip(self.instance.as_mut()).filter(|_| self.has_booted);
-            if !service.is_some_and(|(service, held)| service.needs_another_guest(&mut held.instance)) {
-                return ending.map(|_| self.log.note("the guest has powered off"));
-            }
-            ending.err().inspect(|error| self.log.note(format_args!("{error:#}")));
+            guest = starter.boot(self.instance.as_mut().map(|held| &mut held.instance));
         }
     }
 
-    fn boot(&mut self, spec: &Spec, directory: &Path, broker: &vm::broker::Broker) -> Result<Ending> {
-        let launcher = &self.plan.launcher;
-        let locks: Vec<_> = self.instance.iter().map(|held| held.claim.file()).chain(self.mounts.locks()).collect();
-        let vm = Arc::new(Vm::start(&self.images.store, launcher, spec, directory, &self.log, &locks)?);
-        self.state.booting(&vm);
-        self.instance.iter_mut().try_for_each(|held| held.instance.record_running(Some(vm.pid())))?;
-        let link = vm.connect(broker)?;
-        vm.configure(&link, launcher.configuration(spec))?;
-        self.attend(&vm, &link)
-    }
-
     /// Runs the service, if there is one, and returns when the guest has ended.
-    fn attend(&mut self, vm: &Vm, link: &Link) -> Result<Ending> {
+    fn attend(&mut self, guest: &Guest) -> Result<Ending> {
+        let Guest { vm, link, .. } = guest;
         // Only now may others run commands, so that they join the namespaces of the service.
         let announce = {
-            let (state, link, parent, socket) =
-                (self.state.clone(), link.clone(), self.parent.clone(), self.socket.clone());
+            let (state, guest, parent, socket) =
+                (self.state.clone(), guest.clone(), self.parent.clone(), self.socket.clone());
             move || {
-                state.ready(&link);
+                state.ready(&guest);
                 parent.report(&Report::Ready(socket.clone()));
             }
         };

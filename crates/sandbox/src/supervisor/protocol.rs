@@ -1,6 +1,6 @@
 //! What a supervisor tells the process that started it, and what anyone may ask on its socket.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use image::Reads;
@@ -12,6 +12,8 @@ use crate::failure::Failure;
 pub enum Report {
     /// The guest takes commands, through this socket.
     Ready(#[serde(with = "files::any_path")] PathBuf),
+    /// For the user.
+    Note(String),
     /// All is cleaned up.
     Ended(Result<Ended, Failure>),
 }
@@ -20,7 +22,11 @@ pub enum Report {
 pub struct Ended {
     /// Whether the guest shut down, and was not ended for us.
     pub by_itself: bool,
+    /// Whether it was started from saved memory.
+    pub was_restored: bool,
+    /// Of its root disk, and of a warm image's memory.
     pub reads: Option<Reads>,
+    pub memory_reads: Option<Reads>,
 }
 
 /// One for each connection. It gets an [`Answer`].
@@ -30,6 +36,25 @@ pub enum Request {
     Agent,
     /// Answered at once. The guest shuts down as soon as it can, and does not boot again.
     Stop(Stop),
+    /// Answered once the instance's memory is saved, durably. Its VMM then ends.
+    Suspend,
+    /// Answered once the copy is made and the guest runs on. The copy is not synced.
+    Copy(Destination),
+}
+
+/// Where a guest's memory and upper are copied to, as they are at one instant. Neither path is there yet.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Destination {
+    #[serde(with = "files::any_path")]
+    pub memory: PathBuf,
+    #[serde(with = "files::any_path")]
+    pub upper: PathBuf,
+}
+
+impl Destination {
+    pub fn inside(directory: &Path) -> Self {
+        Self { memory: directory.join("memory"), upper: directory.join("upper.ext4") }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -9,6 +9,7 @@ use image::Kind;
 use vm::agent::Agent;
 
 use super::protocol::{Answer, Request, Stop};
+use super::save;
 use super::state::State;
 use crate::failure::Failure;
 use crate::message;
@@ -44,6 +45,12 @@ fn answer(client: UnixStream, state: &State) -> io::Result<()> {
             let _ = done();
             stop(state, how);
         }
+        Ok(Request::Copy(destination)) => message::send(&client, &to_answer(save::copy(state, &destination)))?,
+        // The answer comes first, since this process ends with its VMM.
+        Ok(Request::Suspend) => match save::suspend(state, || drop(done())) {
+            Ok(()) => {}
+            failed => message::send(&client, &to_answer(failed))?,
+        },
         Err(_) => {
             let error = Kind::Unsupported.error("it was started by an older Subfloor; stop it and start it again");
             message::send(&client, &Answer::Err(Failure::of(&error)))?;
@@ -52,10 +59,14 @@ fn answer(client: UnixStream, state: &State) -> io::Result<()> {
     Ok(())
 }
 
+fn to_answer(outcome: anyhow::Result<()>) -> Answer {
+    outcome.map_err(|error| Failure::of(&error))
+}
+
 /// Ends the service, if there is one, and then the guest.
 pub fn stop(state: &State, how: Stop) {
     state.begin_stopping(how);
-    if let Some((main, stop_signal)) = state.main() {
+    if let Some((main, stop_signal)) = state.main_to_stop() {
         main.signal(stop_signal);
         if state.main_outlasts(how.grace) {
             main.signal(SIGKILL);

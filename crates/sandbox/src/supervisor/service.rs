@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use retry::{Backoff, Policy};
 use vm::Log;
-use vm::agent::{self, Link};
+use vm::agent::{self, Link, Streams};
 
 use super::state::State;
 use crate::command::Command;
@@ -34,12 +34,18 @@ pub struct Service {
     has_started: Arc<AtomicBool>,
     /// When the run began that has not ended yet.
     running_since: Option<Instant>,
+    is_detached: bool,
 }
 
 impl Service {
     pub fn new(main: MainCommand, state: State, output: Log, console: Log) -> Self {
         let (backoff, outcome, has_started) = (BACKOFF.start(), Outcome::default(), Arc::default());
-        Self { main, state, output, console, backoff, outcome, has_started, running_since: None }
+        Self { main, state, output, console, backoff, outcome, has_started, running_since: None, is_detached: false }
+    }
+
+    /// Makes the next run that of the service which a restored guest has.
+    pub fn expect_detached(&mut self) {
+        self.is_detached = true;
     }
 
     /// Returns when the service is not to run again in this guest. Fails only if it has never started.
@@ -75,16 +81,21 @@ impl Service {
         self.running_since.is_some() && self.runs_again(KILLED, instance)
     }
 
-    /// Nothing if the guest is stopping.
-    fn run_once(&mut self, link: &Link, on_start: impl Fn() + Send + 'static) -> Result<Option<u8>, agent::Error> {
+    /// Nothing if the guest is stopping, or has been suspended.
+    fn run_once(
+        &mut self,
+        link: &Link,
+        on_start: impl Fn() + Clone + Send + 'static,
+    ) -> Result<Option<u8>, agent::Error> {
         let MainCommand { service, config, stop_signal } = &self.main;
         let mut command = Command::new(&service.argv).stdout(self.output.clone()).stderr(self.output.clone());
         command.role = role_for(service.is_pid_1);
         let has_started = self.has_started.clone();
-        command.on_start = Some(Box::new(move || {
+        let on_start = move || {
             has_started.store(true, Ordering::SeqCst);
             on_start();
-        }));
+        };
+        command.on_start = Some(Box::new(on_start.clone()));
         if service.terminal {
             command = command.terminal(24, 80);
         }
@@ -97,9 +108,20 @@ impl Service {
             return Ok(None);
         }
         self.running_since = Some(Instant::now());
-        let output = link.agent().and_then(|agent| command.execute(agent, config, &events));
+        let attach = || {
+            let (stdout, stderr) = (Box::new(self.output.clone()), Box::new(self.output.clone()));
+            link.agent()?
+                .attach(Streams { stdout, stderr, on_start: Box::new(on_start.clone()), ..Streams::default() }, &events)
+        };
+        let mut status = match std::mem::take(&mut self.is_detached) {
+            true => attach(),
+            false => link.agent().and_then(|agent| command.execute(agent, config, &events)).map(|output| output.status),
+        };
+        while matches!(status, Err(agent::Error::Detached)) && self.state.await_attaching() {
+            status = attach();
+        }
         self.state.main_has_ended();
-        output.map(|output| Some(output.status))
+        if let Err(agent::Error::Detached) = status { Ok(None) } else { status.map(Some) }
     }
 
     /// Records how a run has ended, and waits out the back-off if another is due.

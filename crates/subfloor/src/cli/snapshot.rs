@@ -6,7 +6,7 @@ use serde_json::json;
 use super::Context;
 use super::instance::Destruction;
 use super::output::{Table, confirm};
-use crate::SnapshotInfo;
+use crate::{Instance, SnapshotInfo};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -19,6 +19,9 @@ pub enum Command {
         /// A note to keep with it
         #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
         comment: String,
+        /// Save its memory too, so that a clone starts with its processes
+        #[arg(long)]
+        memory: bool,
     },
     /// List the snapshots
     Ls,
@@ -35,8 +38,9 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         let subfloor = context.open()?;
         match self {
-            Self::Create { instance, snapshot, comment } => {
-                context.report(&subfloor.instance(&instance)?.snapshot(&snapshot, &comment)?, String::new)
+            Self::Create { instance, snapshot, comment, memory } => {
+                let take = if memory { Instance::snapshot_with_memory } else { Instance::snapshot };
+                context.report(&take(&subfloor.instance(&instance)?, &snapshot, &comment)?, String::new)
             }
             Self::Ls => {
                 let snapshots = subfloor.snapshots()?;
@@ -71,6 +75,7 @@ fn details(it: SnapshotInfo) -> Table<2> {
         ("Digest", it.digest),
         ("Comment", it.comment),
         ("Path", it.path.display().to_string()),
+        ("Memory", if it.has_memory { "saved" } else { "not saved" }.to_owned()),
         ("Upper size", Size(it.upper_bytes).to_string()),
         ("On disk", Size(it.physical_bytes).to_string()),
         ("Created", it.created_at.map(|time| DateTime::<Utc>::from(time).to_rfc3339()).unwrap_or_default()),

@@ -14,7 +14,7 @@ use crate::KernelSource;
 pub enum Command {
     /// Show the space that images, instances, snapshots and volumes take
     Df,
-    /// Remove cached chunks, and what crashes and failed boots have left. Never an instance, a snapshot, a volume or an image
+    /// Remove cached chunks, templates, and what crashes and failed boots have left. Never an instance, a snapshot, a volume or an image
     Prune {
         /// Remove the logs of failed boots that are older than this
         #[arg(long, value_name = "DURATION", default_value = "7d")]

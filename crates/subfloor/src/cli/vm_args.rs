@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use image::units::Size;
 
 use super::options::{KernelArgs, LazyArgs};
-use crate::{Credentials, HostEntry, Mount, MountSource, Network, PortForward, StaticIp, VmOptions};
+use crate::{Credentials, HostEntry, Mount, MountSource, Network, PortForward, Startup, StaticIp, VmOptions};
 
 const WORKSPACE: &str = "/workspace";
 
@@ -49,6 +49,12 @@ pub struct VmArgs {
     /// Which image of an index [default: this host's]
     #[arg(long, value_name = "OS/ARCH")]
     platform: Option<String>,
+    /// Boot, and do not start from a template or from a snapshot's memory
+    #[arg(long)]
+    cold: bool,
+    /// Resume the guest that is saved in a warm image. The VMM trusts that, so you must
+    #[arg(long, conflicts_with = "cold")]
+    warm: bool,
     #[command(flatten)]
     credentials: CredentialArgs,
     #[command(flatten)]
@@ -77,6 +83,11 @@ impl VmArgs {
         options.platform = self.platform;
         options.credentials = self.credentials.into_credentials()?;
         options.kernel = self.kernel.into();
+        options.startup = match (self.cold, self.warm) {
+            (true, _) => Startup::Cold,
+            (_, true) => Startup::Warm,
+            _ => Startup::Auto,
+        };
         options.lazy = lazy.lazy;
         options.allow_unverified = lazy.allow_unverified;
         Ok(options)

@@ -1,4 +1,4 @@
-//! `create`, `start` and `stop`, killed at every step and run into a full disk at many. Run by `./dev sweeps`.
+//! `create`, `start`, `stop`, `suspend` and `fork`, killed at every step and run into a full disk at many. Run by `./dev sweeps`.
 //!
 //! A boot costs seconds, and many steps leave the same files. So the checks that need a guest are made once for each
 //! different set of files.
@@ -19,6 +19,8 @@ use self::host::{Host, eventually, traces};
 const CREATE: &[&str] = &["create", "box", "--image", "built", "--net", "none", "--upper-size", "32M"];
 const START: &[&str] = &["start", "box"];
 const STOP: &[&str] = &["stop", "box", "--timeout", "5m"];
+const SUSPEND: &[&str] = &["suspend", "box"];
+const FORK: &[&str] = &["fork", "box", "copy"];
 /// In pages.
 const AMPLE_ROOM: u64 = 200_000;
 
@@ -89,7 +91,29 @@ impl Scene {
     }
 
     fn status(&self) -> Option<String> {
-        Some(self.host.json(&["ls"]).get(0)?["status"].as_str().unwrap().to_owned())
+        self.status_of("box")
+    }
+
+    fn status_of(&self, name: &str) -> Option<String> {
+        let listed = self.host.json(&["ls"]);
+        Some(listed.as_array()?.iter().find(|it| it["name"] == name)?["status"].as_str()?.to_owned())
+    }
+
+    /// Starts the instance after a fault, and says whether it has the memory that it had. It must have its files.
+    #[track_caller]
+    fn has_memory(&self, name: &str) -> bool {
+        let command = ["exec", name, "--", "sh", "-ec", "seq 100000 | cmp - /kept; ls /dev/shm; touch /dev/shm/mark"];
+        // A supervisor whose client was killed may still be at work.
+        for _ in 0..10 {
+            let started = self.countdown.watch(self.host.command(&["start", name])).output().unwrap();
+            assert!(!String::from_utf8_lossy(&started.stderr).contains("cannot be used"), "{started:?}");
+            let output = self.host.command(&command).output().unwrap();
+            if output.status.code() != Some(125) {
+                assert!(output.status.success(), "{output:?}");
+                return output.stdout == b"mark\n";
+            }
+        }
+        panic!("{name} takes no commands");
     }
 
     /// The store's files that are not empty directories, with random names made alike.
@@ -198,6 +222,87 @@ fn sweep_stop(faults: impl Iterator<Item = Fault>) -> usize {
         }
         has_struck
     })
+}
+
+/// The guest runs on or is suspended, with its memory. Only a supervisor's death is a power cut.
+fn sweep_suspend(faults: impl Iterator<Item = Fault>, of_resume: bool) -> usize {
+    let scene = Scene::new();
+    scene.has_memory("box");
+    let count = sweep(faults, |fault| {
+        if of_resume {
+            scene.ok(SUSPEND);
+        }
+        let output = scene.strike(fault, if of_resume { START } else { SUSPEND });
+        let may_be_lost = output.as_ref().is_some_and(|output| match fault {
+            Fault::KillAtStep(_) => output.status.signal().is_none() && scene.status().unwrap() != "suspended",
+            Fault::PagesLeft(_) => false,
+        });
+        scene.prune();
+        assert!(scene.has_memory("box") || may_be_lost, "{fault:?}");
+        output.is_some()
+    });
+    scene.stop();
+    scene.prune();
+    assert!(!scene.files().iter().any(|path| path.contains("memory") || path.contains("state")), "{:?}", scene.files());
+    count
+}
+
+/// There is a whole copy or none, and the source goes on unless it was its supervisor that died.
+fn sweep_fork(faults: impl Iterator<Item = Fault>) -> usize {
+    let scene = Scene::new();
+    scene.has_memory("box");
+    scene.prune();
+    let pristine = scene.files();
+    sweep(faults, |fault| {
+        let supervisor = scene.host.supervisor("box");
+        let output = scene.strike(fault, FORK);
+        assert!(
+            scene.has_memory("box")
+                || scene.host.supervisor("box") != supervisor && matches!(fault, Fault::KillAtStep(_))
+        );
+        scene.prune();
+        if scene.status_of("copy").is_some() {
+            assert!(scene.has_memory("copy"), "{fault:?}");
+            scene.ok(&["delete", "copy", "--force"]);
+        } else {
+            assert!(output.is_some());
+        }
+        eventually("nothing of the copy is left", || {
+            scene.prune();
+            scene.files() == pristine
+        });
+        output.is_some()
+    })
+}
+
+/// A saved guest takes some 20,000 pages.
+fn nearly_full_disks() -> impl Iterator<Item = Fault> {
+    [0, 4, 100, 5000].into_iter().chain((15_000..).step_by(2000)).map(Fault::PagesLeft)
+}
+
+#[test]
+fn suspend_is_killed() {
+    assert!(sweep_suspend(kills(), false) > 0);
+}
+
+#[test]
+fn suspend_meets_a_full_disk() {
+    assert!(sweep_suspend(nearly_full_disks(), false) > 0);
+}
+
+#[test]
+fn resume_is_killed() {
+    assert!(sweep_suspend(kills(), true) > 0);
+}
+
+#[test]
+fn fork_is_killed() {
+    assert!(sweep_fork(kills()) > 0);
+}
+
+#[test]
+fn fork_meets_a_full_disk() {
+    assert!(sweep_fork(nearly_full_disks()) > 0);
 }
 
 #[test]

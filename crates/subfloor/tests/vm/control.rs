@@ -69,6 +69,8 @@ fn drive(vmm: Vmm, store: &Path) {
         volumes: Vec::new(),
         mounts: Vec::new(),
         machine: Machine { cpus: 1, memory_mb: 256, network: Network::None, ip: None, ports: Vec::new() },
+        devices: vm::Devices::default(),
+        memory: vm::Memory::Empty,
     };
     let launcher = Launcher::new(&images.store, vmm, &spec.kernel).unwrap();
     let log = Log::open(&directory.path().join("log")).unwrap();

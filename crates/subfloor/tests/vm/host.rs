@@ -1,9 +1,10 @@
 //! A store with the BusyBox image, whose guests end with the test.
 
+use std::collections::HashSet;
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::ops::Deref;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -177,6 +178,31 @@ pub fn eventually(what: &str, holds: impl Fn() -> bool) {
         assert!(start.elapsed() < Duration::from_secs(120), "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
+}
+
+/// Prints, on one line, what no two guests may have in common. It needs a network card, and sends nothing.
+pub const IDENTITY: &str = "echo $(hostname) $(cat /etc/machine-id /sys/class/net/eth0/address /proc/sys/kernel/random/uuid) \
+    $(head -c 16 /dev/urandom | md5sum | cut -c -32)";
+
+#[track_caller]
+pub fn assert_nothing_in_common(lines: &[String]) {
+    let words: Vec<_> = lines.iter().flat_map(|line| line.split_whitespace()).collect();
+    assert!(words.len() >= 5 * lines.len(), "{lines:#?}");
+    assert_eq!(words.iter().collect::<HashSet<_>>().len(), words.len(), "{lines:#?}");
+}
+
+/// The standard output and the standard error of a command that must succeed.
+#[track_caller]
+pub fn both_outputs(command: &mut Command) -> (String, String) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap())
+}
+
+pub fn flip_byte(path: &Path, offset: u64) {
+    let (file, mut byte) = (fs::File::options().read(true).write(true).open(path).unwrap(), [0]);
+    file.read_exact_at(&mut byte, offset).unwrap();
+    file.write_all_at(&[!byte[0]], offset).unwrap();
 }
 
 pub fn write(path: &Path, contents: impl AsRef<[u8]>) {

@@ -1,8 +1,8 @@
 //! VMMs on KVM, in an outer guest whose emulated CPU has one that works on any host.
 
-use testkit::{ImageSpec, Nested, firecracker, run, tool};
+use testkit::{DockerRegistry, ImageSpec, Nested, firecracker, run, tool};
 
-use crate::host::{BINARY, Host, write};
+use crate::host::{BINARY, Host, IDENTITY, assert_nothing_in_common, write};
 
 #[test]
 #[ignore = "needs SUBFLOOR_TEST_FIRECRACKER"]
@@ -69,6 +69,56 @@ fn a_user_builds_in_a_share_on_real_firecracker() {
     let nested = nested.program("git", "/usr/bin/git").file("/store", host.store()).file("/work", host.path("work"));
     let output = nested.run(script);
     assert!(output.contains("built\nSecond\nFirst\n") && output.contains("cache  10.0 GiB"), "{output}");
+}
+
+#[test]
+#[ignore = "needs SUBFLOOR_TEST_FIRECRACKER"]
+fn memory_is_saved_and_restored_on_real_firecracker() {
+    let host = Host::new();
+    host.ok(&["image", "build", "--from", &host.image(), "-t", "busybox"]);
+    write(&host.path("identity"), format!("echo identity: $({IDENTITY})"));
+    let script = r#"
+        for n in 0 1; do tunctl -t tap$n > /dev/null; ip address add 192.0.$n.1/24 dev tap$n; ip link set tap$n up; done
+        on="--vmm firecracker -m 160M --upper-size 64M --net tap:tap0 --ip 192.0.0.2/24"; identity=$(cat /identity)
+        for n in $(seq 21); do
+            subfloor run busybox $on -- sh -ec "$identity \$(cat /proc/sys/kernel/random/boot_id); test ! -e /left; touch /left
+                                                echo boot: \$(dmesg | grep 'Run /subfloor/init')"
+        done
+        subfloor system prune > /dev/null
+
+        subfloor run -d --name web busybox $on -- sh -c 'while :; do echo $((i += 1)); sleep 1; done'
+        subfloor exec web -- sh -c 'echo in memory > /dev/shm/mark'
+        subfloor suspend web; subfloor ls; subfloor start web
+        subfloor fork web copy --net tap:tap1 --ip 192.0.1.2/24
+        subfloor exec copy -- sh -ec "$identity; echo fork: \$(cat /dev/shm/mark; ping -c 1 192.0.1.1 | grep -o '1 packets r')"
+        subfloor exec web -- sh -ec "$identity; echo source: \$(cat /dev/shm/mark)"
+        sleep 3; subfloor logs web | awk '$1 != NR { print "a line is lost" }'
+        subfloor rm -f copy; subfloor snapshot create web snap --memory; subfloor rm -f web
+        subfloor create clone --from-snapshot snap --net tap:tap0
+        subfloor exec clone -- sh -ec "$identity; echo clone: \$(cat /dev/shm/mark)"
+        subfloor rm -f clone; subfloor snapshot delete -f snap
+
+        subfloor image warm busybox -t warm $on -- sh -c 'echo in memory > /dev/shm/mark'
+        subfloor run --warm warm $on -- sh -ec "$identity; echo warm: \$(cat /dev/shm/mark)"
+        subfloor image push warm 127.0.0.1:PORT/app:warm
+        subfloor --store /empty run --warm --lazy 127.0.0.1:PORT/app:warm $on -- sh -ec "$identity; echo lazy: \$(cat /dev/shm/mark)"
+    "#;
+    let registry = DockerRegistry::start();
+    let port = registry.host().rsplit(':').next().unwrap().to_owned();
+    let nested = Nested::default().program("subfloor", BINARY).program("firecracker", firecracker());
+    let nested =
+        nested.host_port(port.parse().unwrap()).file("/store", host.store()).file("/identity", host.path("identity"));
+    let output = nested.run(&script.replace("PORT", &port));
+    println!("{output}");
+    let after =
+        |label| output.lines().filter_map(|line| line.strip_prefix(label)).map(String::from).collect::<Vec<_>>();
+    let boots = after("boot: ");
+    assert!(boots.len() == 21 && boots.iter().all(|boot| *boot == boots[0]));
+    assert_eq!(after("identity: ").len(), 26);
+    assert_nothing_in_common(&after("identity: "));
+    assert_eq!(after("fork: "), ["in memory 1 packets r"]);
+    assert_eq!(["source: ", "clone: ", "warm: ", "lazy: "].map(after), [["in memory"]; 4]);
+    assert!(output.contains("suspended") && !output.contains("is lost") && !output.contains("booting from"));
 }
 
 #[test]

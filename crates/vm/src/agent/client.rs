@@ -26,6 +26,8 @@ pub enum Error {
     Boot(Failure),
     #[error("the connection to the guest was lost")]
     Lost,
+    #[error("the command runs on in the guest, detached")]
+    Detached,
     #[error("the guest has stopped answering")]
     Unresponsive,
     #[error("the command did not end within {0:?}, and was killed")]
@@ -73,9 +75,7 @@ impl Agent {
     }
 
     pub(super) fn request(&self, request: &Request) -> Result<(), Error> {
-        let mut bytes = Vec::new();
-        VERSION.send(&mut bytes).and_then(|()| request.send(&mut bytes)).map_err(Error::Io)?;
-        (&self.socket).write_all(&bytes)?;
+        (&self.socket).write_all(&encode(request).map_err(Error::Io)?)?;
         self.reply()
     }
 
@@ -105,10 +105,20 @@ impl Agent {
         self.request(&Request::PowerOff)
     }
 
+    /// Returns once all that the guest has written is on its disks. `drop_caches` has it forget what it read of them.
+    pub fn sync(self, drop_caches: bool) -> Result<(), Error> {
+        self.with_timeout(FREEZE_TIMEOUT)?.request(&Request::Sync { drop_caches })
+    }
+
+    /// The upper is clean, and nothing writes to it, until the result is dropped.
+    pub fn freeze(self) -> Result<Self, Error> {
+        let agent = self.with_timeout(FREEZE_TIMEOUT)?;
+        agent.request(&Request::Freeze).map(|()| agent)
+    }
+
     /// Calls `copy` while the upper is clean and nothing writes to it. The guest thaws by itself if we die.
     pub fn while_frozen<T>(self, copy: impl FnOnce() -> T) -> Result<T, Error> {
-        let agent = self.with_timeout(FREEZE_TIMEOUT)?;
-        agent.request(&Request::Freeze)?;
+        let agent = self.freeze()?;
         let copied = copy();
         (&agent.socket).write_all(&[0])?;
         agent.reply().map(|()| copied)
@@ -140,6 +150,14 @@ impl Agent {
             Err(error) => Err(error),
         }
     }
+}
+
+/// The first bytes of a stream.
+pub(super) fn encode(request: &Request) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    VERSION.send(&mut bytes)?;
+    request.send(&mut bytes)?;
+    Ok(bytes)
 }
 
 pub(super) fn bytes(text: &(impl AsRef<OsStr> + ?Sized)) -> Bytes {

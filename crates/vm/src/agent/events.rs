@@ -11,6 +11,7 @@ pub(super) enum Event {
     Signal(u8),
     Resize(Size),
     SignalSent,
+    Detach,
     Ended(Result<u8, Error>),
 }
 
@@ -26,6 +27,11 @@ impl Remote {
 
     pub fn resize(&self, size: Size) {
         self.send(Event::Resize(size));
+    }
+
+    /// Lets the command run on in its guest, where its output waits for [`super::Agent::attach`].
+    pub fn detach(&self) {
+        self.send(Event::Detach);
     }
 
     fn send(&self, event: Event) -> bool {

@@ -45,13 +45,28 @@ impl Agent {
         timeout: Option<Duration>,
         events: &Events,
     ) -> Result<u8, Error> {
+        self.attend(Request::Exec(command), streams, timeout, events)
+    }
+
+    /// Goes on with the command that was detached. It gets no input.
+    pub fn attach(self, streams: Streams, events: &Events) -> Result<u8, Error> {
+        self.attend(Request::Attach, streams, None, events)
+    }
+
+    fn attend(
+        self,
+        request: Request,
+        streams: Streams,
+        timeout: Option<Duration>,
+        events: &Events,
+    ) -> Result<u8, Error> {
         // Whatever may block has a thread, so that this one is always free to act on a signal.
         let agent = Arc::new(self);
         // Bounded, since a guest could confirm input that it never reads.
         let (inputs, queued) = mpsc::sync_channel(8 * STDIN_WINDOW);
         thread::spawn({
             let (agent, inputs, events) = (agent.clone(), inputs.clone(), events.sender.clone());
-            move || events.send(Event::Ended(converse(&agent, command, streams, (inputs, queued), &events)))
+            move || events.send(Event::Ended(converse(&agent, &request, streams, (inputs, queued), &events)))
         });
         let ended = pass_on_signals(&events.receiver, &inputs, timeout);
         let _ = agent.socket.shutdown(Shutdown::Both);
@@ -78,6 +93,7 @@ fn pass_on_signals(
                 }
             }
             Ok(Event::Resize(size)) => drop(inputs.try_send(Input::Resize(size))),
+            Ok(Event::Detach) => drop(inputs.try_send(Input::Detach)),
             Ok(Event::SignalSent) => unconfirmed = None,
             Ok(Event::Ended(ended)) => return ended,
             Err(_) if next_deadline == deadline => break,
@@ -95,13 +111,13 @@ fn pass_on_signals(
 /// Starts the command, and copies its output until it ends.
 fn converse(
     agent: &Arc<Agent>,
-    command: Exec,
+    request: &Request,
     Streams { stdin, mut stdout, mut stderr, on_start }: Streams,
     (inputs, queued): (SyncSender<Input>, Receiver<Input>),
     events: &Sender<Event>,
 ) -> Result<u8, Error> {
-    let takes_input = command.stdin;
-    agent.request(&Request::Exec(command))?;
+    let takes_input = matches!(request, Request::Exec(command) if command.stdin);
+    agent.request(request)?;
     on_start();
     // A command may be silent, or leave its input unread, for as long as it likes.
     agent.socket.set_read_timeout(None)?;
@@ -121,6 +137,7 @@ fn converse(
             Output::StdinTaken => unacknowledged.try_recv().or(Ok(())),
             Output::SignalSent => events.send(Event::SignalSent).or(Ok(())),
             Output::Exit(status) => return Ok(status),
+            Output::Detached => return Err(Error::Detached),
         };
         match written {
             // A reader such as `head` has seen enough.

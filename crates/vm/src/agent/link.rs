@@ -3,32 +3,69 @@
 use std::io::{self, BufReader};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 
 use guest::mux::{Mux, Side};
-use guest::protocol::CHUNK;
+use guest::protocol::{CHUNK, Reply, Request};
+use guest::wire::Wire;
 
-use super::client::{Agent, Error};
+use super::client::{Agent, Error, encode};
 use crate::broker::{self, Broker};
 
 #[derive(Clone)]
-pub struct Link(Mux);
+pub struct Link {
+    connection: Arc<Mutex<Connection>>,
+    broker: Broker,
+}
 
-impl Link {
-    pub(crate) fn new(channel: UnixStream, broker: &Broker) -> io::Result<Self> {
+struct Connection {
+    mux: Mux,
+    channel: UnixStream,
+}
+
+impl Connection {
+    fn new(channel: UnixStream, broker: &Broker) -> io::Result<Self> {
         let mux = Mux::new(Side::Host, channel.try_clone()?);
         let (sender, opened_by_guest) = crossbeam_channel::unbounded();
         broker::serve(&opened_by_guest, broker);
-        let served = mux.clone();
+        let (served, reader) = (mux.clone(), channel.try_clone()?);
         thread::spawn(move || {
-            let error = served.serve(&channel, |stream| drop(sender.send(stream)));
+            let error = served.serve(&reader, |stream| drop(sender.send(stream)));
             if error.kind() == io::ErrorKind::InvalidData {
                 tracing::warn!("closing the agent's channel: {error}");
             }
             // Frees whoever is stuck writing to a guest that does not read.
-            let _ = channel.shutdown(Shutdown::Both);
+            let _ = reader.shutdown(Shutdown::Both);
         });
-        Ok(Self(mux))
+        Ok(Self { mux, channel })
+    }
+}
+
+impl Link {
+    pub(crate) fn new(channel: UnixStream, broker: &Broker) -> io::Result<Self> {
+        Ok(Self { connection: Arc::new(Mutex::new(Connection::new(channel, broker)?)), broker: broker.clone() })
+    }
+
+    fn connection(&self) -> MutexGuard<'_, Connection> {
+        self.connection.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn mux(&self) -> Mux {
+        self.connection().mux.clone()
+    }
+
+    /// Ends every stream. New ones wait until `connect` has returned, and are then on its channel.
+    pub(crate) fn reconnect<E: From<Error>>(&self, connect: impl FnOnce() -> Result<UnixStream, E>) -> Result<(), E> {
+        let mut connection = self.connection();
+        let _ = connection.channel.shutdown(Shutdown::Both);
+        *connection = Connection::new(connect()?, &self.broker).map_err(Error::Io)?;
+        Ok(())
+    }
+
+    /// Calls `work` while no byte is on its way to the agent. A guest that is saved then can be told to start over.
+    pub(crate) fn while_quiet<T>(&self, work: impl FnOnce() -> T) -> Result<T, Error> {
+        Ok(self.mux().send_and_hold(encode(&Request::Ping)?, |stream| Reply::receive(stream).map(|_| work()))??)
     }
 
     pub fn agent(&self) -> Result<Agent, Error> {
@@ -39,16 +76,15 @@ impl Link {
 
     /// A stream that starts with `request`, for what has no client but this process. Its reply is still to be read.
     #[cfg(target_os = "linux")]
-    pub(crate) fn request(&self, request: &guest::protocol::Request) -> io::Result<guest::mux::Stream> {
-        use guest::wire::Wire;
-        let stream = self.0.open()?;
-        guest::protocol::VERSION.send(&stream).and_then(|()| request.send(&stream))?;
+    pub(crate) fn request(&self, request: &Request) -> io::Result<guest::mux::Stream> {
+        let stream = self.mux().open()?;
+        io::Write::write_all(&mut &stream, &encode(request)?)?;
         Ok(stream)
     }
 
     /// Joins `socket` to a new stream, until either ends.
     pub fn relay(&self, socket: UnixStream) {
-        let mux = self.0.clone();
+        let mux = self.mux();
         thread::spawn(move || {
             let Ok(stream) = mux.open().inspect_err(|error| tracing::info!("cannot reach the agent: {error}")) else {
                 return;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use serde_json::{Value, json};
 
-use super::handle::{Cause, Control, TIMEOUT};
+use super::handle::{Cause, TIMEOUT};
 
 /// QEMU has exited when this wait begins, so its last event is already on its way.
 const LAST_EVENT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -48,6 +48,11 @@ impl Qmp {
             }
         }
     }
+
+    /// Why the guest has ended QEMU, if it has.
+    pub fn cause(&self) -> Option<Cause> {
+        self.causes.recv_timeout(LAST_EVENT_TIMEOUT).ok()
+    }
 }
 
 fn converse(
@@ -74,18 +79,4 @@ fn converse(
         }
     }
     Ok(())
-}
-
-impl Control for Qmp {
-    fn pause(&self) -> io::Result<()> {
-        self.execute("stop", json!({})).map(drop)
-    }
-
-    fn resume(&self) -> io::Result<()> {
-        self.execute("cont", json!({})).map(drop)
-    }
-
-    fn cause(&self) -> Option<Cause> {
-        self.causes.recv_timeout(LAST_EVENT_TIMEOUT).ok()
-    }
 }

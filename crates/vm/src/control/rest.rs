@@ -3,17 +3,13 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::PathBuf;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::handle::{Cause, Control, TIMEOUT};
+use super::handle::TIMEOUT;
 use crate::socket;
 
 pub(crate) struct Rest {
     pub socket: PathBuf,
-    /// The method and the path that change the guest's state.
-    pub set_state: &'static str,
-    pub paused: &'static str,
-    pub resumed: &'static str,
 }
 
 impl Rest {
@@ -36,20 +32,5 @@ impl Rest {
         let mut reason = String::new();
         response.take(head.iter().find_map(length).unwrap_or(0)).read_to_string(&mut reason)?;
         Err(io::Error::other(format!("the VMM refused {target} ({status}): {reason}")))
-    }
-}
-
-impl Control for Rest {
-    fn pause(&self) -> io::Result<()> {
-        self.send(self.set_state, &json!({ "state": self.paused }))
-    }
-
-    fn resume(&self) -> io::Result<()> {
-        self.send(self.set_state, &json!({ "state": self.resumed }))
-    }
-
-    /// Both exit with status 0 when the guest stops or resets.
-    fn cause(&self) -> Option<Cause> {
-        Some(Cause::Unspecified)
     }
 }

@@ -31,12 +31,25 @@ pub fn build(modules: &Modules) -> Vec<u8> {
     zstd::bulk::compress(&archive.finish(), ZSTD_LEVEL).expect("compressing into memory cannot fail")
 }
 
+/// Whether `stored` is from [`build`]. Only then does a guest wait for its host before it runs anything of the image.
+pub fn is_ours(stored: &[u8]) -> bool {
+    let list = format!("{}/{MODULE_LIST}\0", MODULES_DIR.trim_start_matches('/'));
+    unpack(stored).is_some_and(|archive| memchr::memmem::find(&archive, list.as_bytes()).is_some())
+}
+
+/// Changes with the init that guests get.
+pub fn init_fingerprint() -> String {
+    format!("{:x}", xxhash_rust::xxh3::xxh3_128(INIT))
+}
+
+fn unpack(stored: &[u8]) -> Option<Vec<u8>> {
+    stored.starts_with(ZSTD).then(|| read_all(zstd::Decoder::with_buffer(stored)?, MAX_UNPACKED_SIZE))?.ok()
+}
+
 /// Any initramfs, followed by this build's init and the channel that it is to use. Nothing in it is a guest's own.
 pub fn with_agent(stored: Vec<u8>, channel: Channel) -> Vec<u8> {
     // The host unpacks it faster than any guest, and then the guest's kernel need not know zstd.
-    let unpack = || read_all(zstd::Decoder::with_buffer(stored.as_slice())?, MAX_UNPACKED_SIZE);
-    let unpacked = stored.starts_with(ZSTD).then(unpack).and_then(Result::ok);
-    let mut archive = Archive::after(unpacked.unwrap_or(stored));
+    let mut archive = Archive::after(unpack(&stored).unwrap_or(stored));
     let mut encoded = Vec::new();
     channel.send(&mut encoded).expect("writing into memory cannot fail");
     archive.add(INIT_PATH, PROGRAM, INIT);

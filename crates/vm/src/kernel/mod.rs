@@ -14,9 +14,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub use cache::{has_pvh_entry, unpacked};
-pub(crate) use files::read_bounded;
-pub use files::{BootFiles, HostFiles};
-pub use initramfs::with_agent;
+pub use files::{BootFiles, HostFiles, read_bounded};
+pub use initramfs::{init_fingerprint, is_ours as is_our_initramfs, with_agent};
 use limits::MAX_FOUND_KERNEL_SIZE;
 pub use limits::{MAX_MODULE_TREE_SIZE, MAX_SIZE, check_size};
 pub use module_tree::each_module_file;

@@ -31,16 +31,20 @@ pub fn kvm_access() -> Result<(), String> {
     })
 }
 
-pub fn choose(store: &Store, program: &Path, kernel: &Path) -> Result<Accel, Error> {
-    match std::env::var("SUBFLOOR_ACCEL").unwrap_or_default().as_str() {
-        "hardware" => return Ok(Accel::Hardware),
-        "emulation" => return Ok(Accel::Emulation(None)),
-        "" if cfg!(target_os = "macos") => return Ok(Accel::Hardware),
-        "" => {}
+/// The answer, where it takes no kernel to find it.
+pub fn without_trial() -> Result<Option<Accel>, Error> {
+    Ok(match std::env::var("SUBFLOOR_ACCEL").unwrap_or_default().as_str() {
+        "hardware" => Some(Accel::Hardware),
+        "emulation" => Some(Accel::Emulation(None)),
+        "" if cfg!(target_os = "macos") => Some(Accel::Hardware),
+        "" => kvm_access().err().map(|reason| Accel::Emulation(Some(reason))),
         other => return Err(Error::BadAccel(other.to_owned())),
-    }
-    if let Err(reason) = kvm_access() {
-        return Ok(Accel::Emulation(Some(reason)));
+    })
+}
+
+pub fn choose(store: &Store, program: &Path, kernel: &Path) -> Result<Accel, Error> {
+    if let Some(accel) = without_trial()? {
+        return Ok(accel);
     }
     // The verdict holds until the host restarts or QEMU changes. It is "1", that circumstance, and any fault.
     let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();

@@ -20,6 +20,12 @@ pub(crate) mod names {
     pub const INITRAMFS: &str = "initramfs";
     pub const VSOCK: &str = "vsock";
     pub const CONTROL: &str = "control";
+    /// The saved state that is to be loaded.
+    pub const STATE: &str = "state";
+    /// The file that is the guest's memory, if one is.
+    pub const MEMORY: &str = "memory";
+    /// Where a VMM writes the memory that it saves, unless that is in a file already.
+    pub const SAVED_MEMORY: &str = "saved-memory";
 
     pub fn disk(index: usize) -> String {
         ["upper", "lower"].get(index).map_or_else(|| format!("disk{index}"), |name| (*name).to_owned())
@@ -74,8 +80,8 @@ pub(super) trait Driver: Sync {
     /// Its arguments. It runs in `directory`, with the files of [`names`], and writes the console to its stdout.
     fn arguments(&self, spec: &Spec, accel: &Accel, command_line: &str, directory: &Path)
     -> Result<Vec<String>, Error>;
-    /// The handle on a VMM that is about to start, with its control channel at `socket`.
-    fn control(&self, socket: PathBuf) -> Result<Box<dyn Control>, Error>;
+    /// The handle on a VMM that is about to start, in `directory`.
+    fn control(&self, spec: &Spec, directory: &Path) -> Result<Box<dyn Control>, Error>;
 }
 
 /// Arguments from a line in which none holds a space.

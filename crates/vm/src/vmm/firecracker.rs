@@ -1,30 +1,35 @@
 //! Firecracker, started from a config file. Its devices are on MMIO, which every release of it has.
 
-use std::fs;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use files::At;
 use guest::boot::{Addressing, Channel, ShareFront};
 use serde_json::json;
 
-use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL, VSOCK};
+use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL, MEMORY, SAVED_MEMORY, STATE, VSOCK};
 use super::driver::{Accel, Driver, Error, words};
+use super::host;
 use super::kind::Vmm;
-use crate::control::{Control, Rest};
+use crate::control::{Cause, Control, Rest};
 use crate::network::Network;
-use crate::spec::{Access, Disk, Spec, Transport};
+use crate::spec::{Access, Disk, Memory, Spec, Transport};
 
 const CONFIG: &str = "firecracker.json";
 /// The first version that takes back the memory that a guest frees. Older ones refuse the setting.
 const REPORTS_FREE_PAGES: (u32, u32) = (1, 14);
+const SAVED_STATE: &str = "saved-state";
+const SOCKET_TIMEOUT: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 pub struct Firecracker;
 
 /// It prints `Firecracker v1.14.0`.
 fn version() -> Option<(u32, u32)> {
-    let printed = Command::new(Vmm::Firecracker.program()).arg("--version").output().ok()?.stdout;
-    let mut numbers = str::from_utf8(&printed).ok()?.split_once(" v")?.1.split('.').map(|number| number.parse().ok());
+    let printed = host::version(Vmm::Firecracker.program().as_ref())?;
+    let mut numbers = printed.split_once(" v")?.1.split('.').map(|number| number.parse().ok());
     numbers.next()?.zip(numbers.next()?)
 }
 
@@ -44,6 +49,9 @@ impl Driver for Firecracker {
     fn arguments(&self, spec: &Spec, _: &Accel, command_line: &str, directory: &Path) -> Result<Vec<String>, Error> {
         if spec.disks.iter().any(|disk| disk.transport == Transport::Nbd) {
             return Err(Error::Unsupported { vmm: Vmm::Firecracker, what: "read a disk over NBD" });
+        }
+        if let Memory::Saved(_) = spec.memory {
+            return Ok(words(&format!("--api-sock {CONTROL} --level Warning")).collect());
         }
         let interfaces = match &spec.machine.network {
             Network::Tap(name) => {
@@ -70,7 +78,10 @@ impl Driver for Firecracker {
             "network-interfaces": interfaces,
             "vsock": { "guest_cid": 3, "uds_path": VSOCK },
         });
-        if spec.is_lasting() && version().is_some_and(|version| version >= REPORTS_FREE_PAGES) {
+        if let Memory::ToShare { .. } = spec.memory {
+            config["machine-config"]["track_dirty_pages"] = true.into();
+        }
+        if spec.devices.balloon && version().is_some_and(|version| version >= REPORTS_FREE_PAGES) {
             config["balloon"] = json!({ "amount_mib": 0, "deflate_on_oom": true, "free_page_reporting": true });
         }
         let path = directory.join(CONFIG);
@@ -78,7 +89,61 @@ impl Driver for Firecracker {
         Ok(words(&format!("--api-sock {CONTROL} --config-file {CONFIG} --level Warning")).collect())
     }
 
-    fn control(&self, socket: PathBuf) -> Result<Box<dyn Control>, Error> {
-        Ok(Box::new(Rest { socket, set_state: "PATCH /vm", paused: "Paused", resumed: "Resumed" }))
+    fn control(&self, spec: &Spec, directory: &Path) -> Result<Box<dyn Control>, Error> {
+        Ok(Box::new(Handle {
+            api: Rest { socket: directory.join(CONTROL) },
+            directory: directory.to_owned(),
+            network: spec.machine.network.clone(),
+            tracks_writes: matches!(spec.memory, Memory::ToShare { .. }),
+        }))
+    }
+}
+
+struct Handle {
+    api: Rest,
+    directory: PathBuf,
+    network: Network,
+    tracks_writes: bool,
+}
+
+impl Control for Handle {
+    fn pause(&self) -> io::Result<()> {
+        self.api.send("PATCH /vm", &json!({ "state": "Paused" }))
+    }
+
+    fn resume(&self) -> io::Result<()> {
+        self.api.send("PATCH /vm", &json!({ "state": "Resumed" }))
+    }
+
+    fn save(&self, path: &Path) -> io::Result<()> {
+        // The pages that have been written since a boot are all that differ from a hole.
+        let kind = if self.tracks_writes { "Diff" } else { "Full" };
+        let request = json!({ "snapshot_type": kind, "snapshot_path": SAVED_STATE, "mem_file_path": SAVED_MEMORY });
+        self.api.send("PUT /snapshot/create", &request)?;
+        io::copy(&mut File::open(self.directory.join(SAVED_STATE))?, &mut File::create_new(path)?).map(drop)
+    }
+
+    fn load(&self) -> io::Result<()> {
+        let memory = json!({ "backend_type": "File", "backend_path": MEMORY });
+        let mut request = json!({ "snapshot_path": STATE, "mem_backend": memory });
+        if let Network::Tap(name) = &self.network {
+            request["network_overrides"] = json!([{ "iface_id": "eth0", "host_dev_name": name }]);
+        }
+        let start = Instant::now();
+        let is_starting = |error: &io::Error| {
+            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused)
+                && start.elapsed() < SOCKET_TIMEOUT
+        };
+        loop {
+            match self.api.send("PUT /snapshot/load", &request) {
+                Err(error) if is_starting(&error) => thread::sleep(POLL_INTERVAL),
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// It exits with status 0 when the guest stops or resets.
+    fn cause(&self) -> Option<Cause> {
+        Some(Cause::Unspecified)
     }
 }

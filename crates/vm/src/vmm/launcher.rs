@@ -10,13 +10,13 @@ use guest::wire::Bytes;
 use serde::{Deserialize, Serialize};
 use store::Store;
 
-use super::driver::{Accel, Driver, Error, names};
+use super::driver::{Accel, Driver, Error};
 use super::kind::Vmm;
-use super::{accel, firecracker, qemu, vz};
+use super::{accel, firecracker, host, qemu, vz};
 use crate::control::Control;
 use crate::network::{Network, PortForward};
-use crate::process;
 use crate::spec::{Backing, Machine, Mounted, Spec};
+use crate::{kernel, process};
 
 /// Those that this system may have, the preferred one first.
 pub const NATIVE: [Vmm; 2] =
@@ -71,6 +71,17 @@ pub fn check(vmm: Vmm, machine: &Machine) -> Result<(), Error> {
     if vmm == Vmm::Firecracker { accel::kvm_access().map_err(Error::NoKvm) } else { Ok(()) }
 }
 
+/// Refuses a VMM that cannot save a guest's memory, or restore one from it.
+pub fn check_saving(vmm: Vmm) -> Result<(), Error> {
+    match vmm {
+        Vmm::Vz => Err(Error::Unsupported { vmm, what: "save or restore a guest's memory" }),
+        _ if !cfg!(target_os = "linux") => {
+            Err(Error::Unsupported { vmm, what: "save a guest's memory on this system" })
+        }
+        _ => Ok(()),
+    }
+}
+
 /// Each is a device, and a board has only so many.
 pub fn max_mounts(vmm: Vmm) -> usize {
     if vmm == Vmm::Firecracker { 12 } else { 24 }
@@ -118,8 +129,19 @@ pub struct Launcher {
 impl Launcher {
     /// For QEMU this finds out whether KVM runs `kernel`, unless that is known.
     pub fn new(store: &Store, vmm: Vmm, kernel: &Path) -> Result<Self, Error> {
+        Self::with(vmm, |program| accel::choose(store, program, kernel))
+    }
+
+    /// For a guest that was saved. Where only a kernel could show whether KVM works, it runs as it did before.
+    pub fn for_saved(vmm: Vmm, was_emulated: bool) -> Result<Self, Error> {
+        let before =
+            if was_emulated { Accel::Emulation(Some("the guest was saved so".into())) } else { Accel::Hardware };
+        Self::with(vmm, |_| Ok(accel::without_trial()?.unwrap_or(before)))
+    }
+
+    fn with(vmm: Vmm, accel_of_qemu: impl FnOnce(&Path) -> Result<Accel, Error>) -> Result<Self, Error> {
         let program = program(vmm)?;
-        let accel = if vmm == Vmm::Qemu { accel::choose(store, &program, kernel)? } else { Accel::Hardware };
+        let accel = if vmm == Vmm::Qemu { accel_of_qemu(&program)? } else { Accel::Hardware };
         // So that Firecracker's front can be tested and measured where Firecracker cannot run.
         let wants_stream = vmm == Vmm::Qemu && std::env::var_os("SUBFLOOR_TEST_SHARE_STREAM").is_some();
         let share_front = if wants_stream { ShareFront::Stream } else { driver(vmm).share_front() };
@@ -145,7 +167,7 @@ impl Launcher {
             // Each has 122 random bits, and the kernel wants 256.
             entropy: Bytes((0..3).flat_map(|_| uuid::Uuid::new_v4().into_bytes()).collect()),
             clock: SystemTime::now(),
-            mac: None,
+            mac: Some(spec.identity.mac()),
             addressing,
             forwarded: spec.forwarded.clone(),
             init: spec.init,
@@ -169,6 +191,26 @@ impl Launcher {
         Mount { source, path: path.clone(), read_only: *read_only }
     }
 
+    /// The VMM's name and version, in its own words.
+    pub fn version(&self) -> String {
+        host::version(&self.program).unwrap_or_else(|| self.vmm.to_string())
+    }
+
+    /// Changes with the VMM's version, and is had without running it.
+    pub fn fingerprint(&self) -> String {
+        kernel::fingerprint::of_file(&self.program)
+    }
+
+    /// The kind of CPU that guests run on.
+    pub fn cpu(&self) -> String {
+        format!("{}{}", host::cpu(), if self.accel == Accel::Hardware { "" } else { ", emulated" })
+    }
+
+    /// Whether a share is a device, whose state is in its server and cannot be saved.
+    pub fn has_share_devices(&self) -> bool {
+        self.share_front != ShareFront::Stream
+    }
+
     pub(crate) fn share_front(&self) -> ShareFront {
         self.share_front
     }
@@ -181,8 +223,8 @@ impl Launcher {
         driver(self.vmm).channel()
     }
 
-    pub(crate) fn control(&self, directory: &Path) -> Result<Box<dyn Control>, Error> {
-        driver(self.vmm).control(directory.join(names::CONTROL))
+    pub(crate) fn control(&self, spec: &Spec, directory: &Path) -> Result<Box<dyn Control>, Error> {
+        driver(self.vmm).control(spec, directory)
     }
 
     pub(crate) fn command(&self, spec: &Spec, command_line: &str, directory: &Path) -> Result<Command, Error> {

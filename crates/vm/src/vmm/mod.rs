@@ -4,16 +4,18 @@ mod accel;
 mod cycles;
 mod driver;
 mod firecracker;
+mod host;
 mod kind;
 mod launcher;
 mod qemu;
+mod qemu_control;
 mod vz;
 
 pub(crate) use self::driver::names;
 pub use self::driver::{Accel, Error};
 pub use self::kind::Vmm;
 pub use self::launcher::{
-    Launcher, NATIVE, check, check_ports, check_share, default_network, max_mounts, preferred, program,
+    Launcher, NATIVE, check, check_ports, check_saving, check_share, default_network, max_mounts, preferred, program,
 };
 
 #[cfg(test)]

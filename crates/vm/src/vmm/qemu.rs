@@ -7,12 +7,13 @@ use guest::boot::{Address, Addressing, Channel, PORT_NAME, ShareFront, share_tag
 use store::Store;
 
 use super::cycles::cycle_counter_khz;
-use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL};
+use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL, MEMORY};
 use super::driver::{Accel, Driver, Error, words};
-use crate::control::{Control, Qmp};
+use super::qemu_control::Handle;
+use crate::control::Control;
+use crate::kernel;
 use crate::network::{Network, PortForward};
-use crate::spec::{Access, Disk, Spec, Transport};
-use crate::{kernel, socket};
+use crate::spec::{Access, Disk, Memory, SavedFiles, Spec, Transport};
 
 const IS_X86: bool = cfg!(target_arch = "x86_64");
 /// How many seconds reads wait for an NBD server that is being restarted.
@@ -72,11 +73,10 @@ impl Driver for Qemu {
     fn arguments(&self, spec: &Spec, accel: &Accel, command_line: &str, _: &Path) -> Result<Vec<String>, Error> {
         let machine = &spec.machine;
         let mut line = format!(
-            "-smp {cpus} -m {memory}M -kernel {KERNEL} -initrd {INITRAMFS} -qmp unix:{CONTROL} {disks} \
-             -chardev socket,id=agent,path={agent} \
+            "-smp {cpus} {memory} -qmp unix:{CONTROL} {disks} -chardev socket,id=agent,path={agent} \
              -device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=agent,name={PORT_NAME}",
             cpus = machine.cpus,
-            memory = machine.memory_mb,
+            memory = memory(spec),
             disks = spec.disks.iter().enumerate().map(drive).collect::<Vec<_>>().join(" "),
             agent = names::agent(),
         );
@@ -92,33 +92,43 @@ impl Driver for Qemu {
                 spec.identity.mac_address()
             );
         }
-        if spec.shares().next().is_some() {
-            // Their server reads and writes the guest's memory.
-            line += &format!(
-                " -object memory-backend-memfd,id=ram,size={}M,share=on -M memory-backend=ram",
-                machine.memory_mb
-            );
-        }
         for tag in spec.shares().map(|(index, ..)| share_tag(index)) {
             line += &format!(
                 " -chardev socket,id={tag},path={tag} -device vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024"
             );
         }
-        if spec.is_lasting() {
-            // Never beside a memory file that other guests map: QEMU would punch holes in it.
+        if spec.devices.balloon {
             line += " -device virtio-balloon-pci,free-page-reporting=on";
         }
+        if spec.devices.generation_id && IS_X86 {
+            line += " -device vmgenid";
+        }
         let (board, tuning) = board(accel);
-        Ok(board
-            .into_iter()
-            .chain(words(&line))
-            .chain(["-append".into(), format!("{tuning} {command_line}")])
-            .collect())
+        let start = match spec.memory {
+            Memory::Saved(_) => ["-incoming", "defer", "-S"].map(String::from).to_vec(),
+            _ => words(&format!("-kernel {KERNEL} -initrd {INITRAMFS} -append"))
+                .chain([format!("{tuning} {command_line}")])
+                .collect(),
+        };
+        Ok(board.into_iter().chain(words(&line)).chain(start).collect())
     }
 
-    fn control(&self, socket: PathBuf) -> Result<Box<dyn Control>, Error> {
-        Ok(Box::new(Qmp::accept(socket::listen(&socket)?)))
+    fn control(&self, spec: &Spec, directory: &Path) -> Result<Box<dyn Control>, Error> {
+        Ok(Box::new(Handle::new(spec, directory)?))
     }
+}
+
+/// The memory has one name whatever backs it, since a saved state finds it by that.
+fn memory(spec: &Spec) -> String {
+    let backend = match &spec.memory {
+        // The server of a share reads and writes the guest's memory.
+        _ if spec.shares().next().is_some() => "memfd,share=on".to_owned(),
+        Memory::Empty | Memory::Saved(SavedFiles { memory: None, .. }) => "ram".to_owned(),
+        Memory::ToShare { .. } => format!("file,mem-path={MEMORY},share=on"),
+        Memory::Saved(_) => format!("file,mem-path={MEMORY},share=off"),
+    };
+    let size = spec.machine.memory_mb;
+    format!("-m {size}M -object memory-backend-{backend},id=ram,size={size}M -M memory-backend=ram")
 }
 
 fn drive((index, disk): (usize, &Disk)) -> String {

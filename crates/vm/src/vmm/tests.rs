@@ -17,6 +17,8 @@ fn spec(lower: Disk, network: Network) -> Spec {
         volumes: Vec::new(),
         mounts: Vec::new(),
         machine: Machine { cpus: 2, memory_mb: 1024, network, ip: None, ports: Vec::new() },
+        devices: crate::Devices::default(),
+        memory: crate::Memory::Empty,
     }
 }
 

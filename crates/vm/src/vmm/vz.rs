@@ -1,12 +1,14 @@
 //! Apple's Virtualization framework, through vfkit. Written to vfkit's documentation and source; never run on a Mac.
 
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::Path;
 
 use guest::boot::{Addressing, Channel, ShareFront, VSOCK_PORT, share_tag};
+use serde_json::json;
 
 use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL};
 use super::driver::{Accel, Driver, Error, words};
-use crate::control::{Control, Rest};
+use crate::control::{Cause, Control, Rest};
 use crate::network::Network;
 use crate::spec::{Access, Disk, Spec, Transport};
 
@@ -50,8 +52,25 @@ impl Driver for Vz {
         Ok(words(&line).chain(shares).chain(["--bootloader".into(), bootloader]).collect())
     }
 
-    fn control(&self, socket: PathBuf) -> Result<Box<dyn Control>, Error> {
-        Ok(Box::new(Rest { socket, set_state: "POST /vm/state", paused: "Pause", resumed: "Resume" }))
+    fn control(&self, _: &Spec, directory: &Path) -> Result<Box<dyn Control>, Error> {
+        Ok(Box::new(Handle(Rest { socket: directory.join(CONTROL) })))
+    }
+}
+
+struct Handle(Rest);
+
+impl Control for Handle {
+    fn pause(&self) -> io::Result<()> {
+        self.0.send("POST /vm/state", &json!({ "state": "Pause" }))
+    }
+
+    fn resume(&self) -> io::Result<()> {
+        self.0.send("POST /vm/state", &json!({ "state": "Resume" }))
+    }
+
+    /// It exits with status 0 when the guest stops or resets.
+    fn cause(&self) -> Option<Cause> {
+        Some(Cause::Unspecified)
     }
 }
 

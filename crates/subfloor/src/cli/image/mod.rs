@@ -14,6 +14,7 @@ mod rm;
 mod save;
 mod tag;
 mod verify;
+mod warm;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -28,6 +29,8 @@ pub enum Command {
     Export(export::Args),
     /// Record what a boot or a command reads, so that a lazy start fetches it at once
     Profile(Box<profile::Args>),
+    /// Boot an image, run a command, and store the guest with its memory, for `run --warm`
+    Warm(Box<warm::Args>),
     /// Fetch an image from a registry, ready to boot
     Pull(pull::Args),
     /// Send an image to a registry
@@ -58,6 +61,7 @@ impl Command {
             Self::Build(args) => args.run(context),
             Self::Export(args) => args.run(context),
             Self::Profile(args) => args.run(context),
+            Self::Warm(args) => args.run(context),
             Self::Pull(args) => args.run(context),
             Self::Push(args) => args.run(context),
             Self::Save(args) => args.run(context),

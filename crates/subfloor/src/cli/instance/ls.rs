@@ -60,6 +60,7 @@ pub fn inspect(context: &Context, name: &str) -> Result<()> {
 fn status(instance: &InstanceInfo) -> String {
     match (instance.status, instance.exit_status) {
         (Status::Running, _) => "running".to_owned(),
+        (Status::Suspended, _) => "suspended".to_owned(),
         (_, Some(status)) => format!("exited ({status})"),
         (_, None) => "stopped".to_owned(),
     }

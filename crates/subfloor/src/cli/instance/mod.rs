@@ -2,6 +2,7 @@
 
 mod cp;
 mod create;
+mod fork;
 mod logs;
 mod ls;
 mod ssh;
@@ -25,13 +26,20 @@ use crate::{Instance, Started, Stopped};
 pub enum Command {
     /// Create a lasting VM, and start it
     Create(Box<create::Args>),
-    /// Start an instance
+    /// Start an instance, or resume one that is suspended
     Start {
         /// The instance
         name: String,
     },
     /// Shut an instance down
     Stop(Stopping),
+    /// Save an instance's memory and free it
+    Suspend {
+        /// The instance
+        name: String,
+    },
+    /// Start a copy of a running instance, with its processes
+    Fork(fork::Args),
     /// Stop an instance if it runs, and start it again
     Restart(Stopping),
     /// Change a stopped instance's machine
@@ -99,6 +107,8 @@ impl Command {
             Self::Create(args) => args.run(context),
             Self::Start { name } => start(context, &name),
             Self::Stop(args) => stop(context, &args, Instance::stop),
+            Self::Suspend { name } => suspend(context, &name),
+            Self::Fork(args) => args.run(context),
             Self::Restart(args) => stop(context, &args, Instance::restart),
             Self::Update(args) => args.run(context),
             Self::Reset(args) => reset(context, &args),
@@ -132,6 +142,12 @@ fn start(context: &Context, name: &str) -> Result<()> {
     if instance.start()? == Started::Already {
         context.progress.note(format!("{name} is running already"));
     }
+    context.report(&instance.info()?, String::new)
+}
+
+fn suspend(context: &Context, name: &str) -> Result<()> {
+    let instance = context.open()?.instance(name)?;
+    instance.suspend()?;
     context.report(&instance.info()?, String::new)
 }
 

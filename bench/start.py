@@ -1,0 +1,169 @@
+"""Starts from saved memory, each beside the boot that it stands for.
+
+    start.py [PART...]       template, fork or warm; all of them by default
+
+SUBFLOOR_BENCH_SITE names a directory in which the built images are kept for the next run.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from statistics import median
+from threading import Thread
+
+from harness import MB, Command, Report, corpus_image, docker_registry, run, scratch, subfloor, timed
+from slow_link import slow_link
+
+ROUNDS = 5
+IDLE_GUESTS = 20
+AWAIT_BOOT = ["systemctl", "is-system-running", "--wait"]
+IS_UP = ["systemctl", "is-active", "multi-user.target"]
+BOOT_AND_ASK = ["sh", "-c", f"{' '.join(AWAIT_BOOT)}; {' '.join(IS_UP)}"]
+
+
+def seconds(*commands: Command) -> float:
+    return sum(timed(command).seconds for command in commands)
+
+
+@contextmanager
+def talking(command: Command) -> Iterator[subprocess.Popen[bytes]]:
+    """Yields a command once it has printed a line."""
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as process:
+        try:
+            if process.stdout is None or not process.stdout.readline():
+                sys.exit(f"{command} printed nothing")
+            yield process
+        finally:
+            process.terminate()
+
+
+def descendants(pid: int) -> list[int]:
+    children = [int(child) for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()]
+    return [pid, *(descendant for child in children for descendant in descendants(child))]
+
+
+def pss_megabytes(pid: int) -> float:
+    lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("Pss:")) * 1024 / MB
+
+
+def idle_memory(command: Command) -> float:
+    """Of all their processes."""
+    with ExitStack() as guests:
+        running = [guests.enter_context(talking([*command, "sh", "-c", "echo up; sleep 9999"])) for _ in range(IDLE_GUESTS)]
+        return sum(pss_megabytes(pid) for guest in running for pid in descendants(guest.pid))
+
+
+def parts(command: Command) -> dict[str, float]:
+    """When each step ended, by the lines that Subfloor logs."""
+    ends = {"starting the VMM": "before the VMM", "the agent has": "to the agent's greeting", "the guest is configured": "mounts and identity"}
+    found: dict[str, float] = {}
+    last = time.perf_counter()
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env={**os.environ, "SUBFLOOR_LOG": "debug"}) as process:
+        for line in process.stderr or []:
+            for part in [part for words, part in ends.items() if words in line]:
+                found[part], last = time.perf_counter() - last, time.perf_counter()
+    return {**found, "the command and the end": time.perf_counter() - last}
+
+
+def template(report: Report, work: Path) -> None:
+    store = work / "store"
+    run(subfloor(store, "image", "build", "--from", corpus_image("debian"), "-t", "debian"))
+    usual, cold = (subfloor(store, "run", "debian", "--net", "none", *flags, "--") for flags in [[], ["--cold"]])
+    run([*cold, "true"])
+
+    def one_round() -> tuple[float, float, float]:
+        run(subfloor(store, "system", "prune"))
+        return seconds([*cold, "true"]), seconds([*usual, "true"]), seconds([*usual, "true"])
+
+    cold_time, first_time, repeated_time = map(median, zip(*[one_round() for _ in range(ROUNDS)]))
+    report.figure("run --cold -- true", cold_time, "s")
+    report.figure("the first run, which leaves a template", first_time, "s")
+    report.figure("the first run over a cold one", first_time / cold_time, at_most=1.1)
+    report.figure("a repeated run", repeated_time, "s")
+    report.figure("a repeated run over a cold one", repeated_time / cold_time, at_most=0.25)
+    rounds = [parts([*usual, "true"]) for _ in range(ROUNDS)]
+    for part in rounds[0]:
+        report.figure(f"a repeated run: {part}", median(one[part] for one in rounds), "s")
+    for label, command in [("cold", cold), ("from a template", usual)]:
+        report.figure(f"PSS of {IDLE_GUESTS} idle guests, {label}", idle_memory(command), "MB")
+
+
+def longest_pause(store: Path, name: str, during: Callable[[], object]) -> float:
+    """The longest silence, as the host hears it, of a guest that prints a line every 20 ms."""
+    times: list[float] = []
+    with talking(subfloor(store, "exec", name, "--", "perl", "-e", "$| = 1; select undef, undef, undef, 0.02 while print qq(\\n)")) as ticker:
+        listener = Thread(target=lambda: times.extend(time.perf_counter() for _ in ticker.stdout or []))
+        listener.start()
+        time.sleep(0.5)
+        during()
+        ticker.terminate()
+        listener.join()
+    return max(later - earlier for earlier, later in zip(times, times[1:]))
+
+
+def fork(report: Report, work: Path) -> None:
+    store = work / "store"
+    run(subfloor(store, "image", "build", "--from", corpus_image("base"), "-t", "base"))
+    create = subfloor(store, "create", "source", "--image", "base", "--net", "none")
+    copy, first_exec = subfloor(store, "fork", "source", "copy"), subfloor(store, "exec", "copy", "--", "true")
+
+    def one_round() -> tuple[float, float, float]:
+        try:
+            booting = seconds(create, subfloor(store, "exec", "source", "--", *BOOT_AND_ASK))
+            forking = seconds(copy, first_exec)
+            run(subfloor(store, "delete", "copy", "--force"))
+            return booting, forking, longest_pause(store, "source", lambda: run(copy))
+        finally:
+            for instance in json.loads(run(subfloor(store, "--json", "ls"))):
+                run(subfloor(store, "delete", instance["name"], "--force"))
+
+    booting, forking, pauses = zip(*[one_round() for _ in range(3)])
+    report.figure("create of base, up to multi-user", median(booting), "s")
+    report.figure("fork of it, up to the end of its first exec", median(forking), "s")
+    report.figure("fork over create", median(forking) / median(booting), at_most=0.1)
+    report.figure("the longest pause of the source", max(pauses), "s", at_most=1)
+
+
+def warm(report: Report, work: Path) -> None:
+    store, boot = work / "store", ["--net", "none", "--boot", "--", *BOOT_AND_ASK]
+    with docker_registry(work / "registry") as host, slow_link(host) as link:
+        if not (work / "has-full").exists():
+            run(subfloor(store, "image", "build", "--from", corpus_image("full"), "-t", "full", "--chunked"))
+            run(subfloor(store, "image", "profile", "full", "-t", "full", *boot))
+            (work / "has-full").touch()
+        run(subfloor(store, "image", "warm", "full", "-t", "warm", *boot))
+        run(subfloor(store, "image", "push", "warm", f"{host}/images:warm"))
+
+        def lazily(*arguments: str) -> tuple[float, float, int]:
+            with scratch() as empty:
+                timing = timed(subfloor(empty, "run", "--lazy", f"{link.host}/images:warm", *arguments))
+            assert timing.output.endswith("active\n"), timing.output
+            size, requests = link.take_counts()
+            return timing.seconds, size / MB, requests
+
+        booting, _, _, resuming, sizes, requests = zip(*[(*lazily("--cold", *boot), *lazily("--warm", "--", *IS_UP)) for _ in range(3)])
+    report.figure("a lazy boot of full, with a boot set", median(booting), "s")
+    report.figure("run --lazy --warm", median(resuming), "s")
+    report.figure("run --lazy --warm over the lazy boot", median(resuming) / median(booting), at_most=0.2)
+    report.figure("run --lazy --warm: fetched", max(sizes), "MB", at_most=45)
+    report.figure("run --lazy --warm: requests", max(requests))
+
+
+def main() -> None:
+    report = Report("start")
+    os.environ["SUBFLOOR_ACCEL"] = "emulation"
+    by_name = {part.__name__: part for part in [template, fork, warm]}
+    with scratch() as directory:
+        for name in sys.argv[1:] or by_name:
+            by_name[name](report, Path(os.environ.get("SUBFLOOR_BENCH_SITE", directory)) / "start")
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+//! `image warm`: boots a guest, runs a command, and stores the guest as it is then.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use guest::protocol::Role;
+use image::warm::WarmImage;
+use image::{Bootable, Kind};
+use oci::Digest;
+use vm::workdir::WorkDir;
+
+use crate::command::{Command, Output};
+use crate::host::Host;
+use crate::memory::{Description, Saved};
+use crate::options::{Credentials, RunOptions, Startup, VmOptions};
+use crate::plan::{self, SideJob, Start};
+use crate::run::{Job, run_on};
+use crate::supervisor::Destination;
+use crate::workload::Workload;
+
+/// The command's second run gets this much longer than the boot and its first.
+const RERUN_MARGIN: Duration = Duration::from_secs(30);
+
+/// Returns the digest of the new image.
+pub fn warm(host: &Host, name: &str, tag: &str, options: &RunOptions, command: Command) -> Result<String> {
+    store::check_tag(tag)?;
+    let options = &RunOptions { vm: plan::accept(&options.vm)?, ..options.clone() };
+    check(&options.vm)?;
+    let image = image::bootable(&host.images, name, &plan::boot_options(&options.vm)?)?;
+    let digest = make(host, &image, options, command).with_context(|| format!("cannot warm {name}"))?;
+    host.images.store.set_tag(tag, &digest)?;
+    Ok(digest.to_string())
+}
+
+fn check(options: &VmOptions) -> Result<()> {
+    let refused =
+        |what: &str| Kind::InvalidInput.error(format!("a warm image is for any host, so it cannot have {what}"));
+    ensure!(options.credentials == Credentials::default(), refused("forwarded credentials"));
+    if let Some(mount) = options.mounts.first() {
+        return Err(refused(&format!("the mount {mount}")));
+    }
+    ensure!(
+        options.startup != Startup::Warm,
+        Kind::InvalidInput.error("the guest to be saved boots; leave out --warm")
+    );
+    Ok(vm::vmm::check_saving(plan::vmm_of(options))?)
+}
+
+fn make(host: &Host, image: &Bootable, options: &RunOptions, command: Command) -> Result<Digest> {
+    let images = &host.images;
+    image::warm::check(image)?;
+    // A saved guest knows its disk's layout, so it must have the form that others will stream.
+    let image = &Bootable { root: image::disk_to_profile(images, image)?, ..image.clone() };
+    let workload = Workload::to_await(&image.config.run, options, &command.argv)?;
+    let (boots, mut command) = (workload.boots, workload.apply_to(command));
+    // What it starts must outlive it.
+    command.role = Role::Other;
+    let again = command.again();
+
+    let directory = WorkDir::new(&images.store)?;
+    let destination = Destination::inside(directory.path());
+    let job = Job { start: Start::BootToWarm, side_job: SideJob::None, boots, copy_to: Some(&destination) };
+    let started = Instant::now();
+    let (Output { status, .. }, _) = run_on(host, image, &options.vm, job, command)?;
+    ensure!(status == 0, "the command exited with status {status}, so nothing was stored");
+    let again = again.timeout(started.elapsed() + RERUN_MARGIN);
+
+    let saved = Saved::open(&destination.memory)?.context("the guest was not saved")?;
+    let files = saved.files();
+    let paths = [files.memory.as_deref().context("the VMM has saved no memory")?, &files.state, &destination.upper];
+    let warm = image::warm::store(images, image, &serde_json::to_vec(&saved.description)?, paths)?;
+    record(host, &warm, saved.description, &options.vm, boots, again)
+}
+
+/// Shows that the guest resumes, and keeps what it reads for the command as boot sets.
+fn record(
+    host: &Host,
+    warm: &WarmImage,
+    saved: Description,
+    options: &VmOptions,
+    boots: bool,
+    command: Command,
+) -> Result<Digest> {
+    let start = Start::Warm(Box::new(saved), Box::new(warm.files.clone()));
+    let job = Job { start, side_job: SideJob::Record, boots, copy_to: None };
+    let (_, ended) =
+        run_on(host, &warm.image, options, job, command).context("cannot run the command again in a copy")?;
+    ensure!(ended.was_restored, Kind::Guest.error("the saved guest does not resume"));
+    image::warm::add_boot_sets(&host.images, warm, ended.reads, ended.memory_reads)
+}

@@ -1,0 +1,136 @@
+//! `suspend`, `fork`, and snapshots with memory.
+
+use std::fs;
+
+use testkit::{e2fsck, run, tool};
+
+use crate::host::{Background, Host, IDENTITY, assert_nothing_in_common, both_outputs, eventually, flip_byte, traces};
+
+/// What is in /dev/shm is in no disk.
+const HAS_MEMORY: &str = "test -e /dev/shm/mark && echo resumed || echo booted";
+
+fn counted(host: &Host, name: &str) -> Vec<u64> {
+    host.ok(&["logs", name]).lines().map(|line| line.parse().unwrap()).collect()
+}
+
+#[track_caller]
+fn assert_counts_on(host: &Host, name: &str) {
+    let before = counted(host, name).len();
+    eventually("it counts on", || counted(host, name).len() > before + 2);
+    let numbers = counted(host, name);
+    assert!(numbers.is_sorted_by(|one, next| one + 1 == *next), "{numbers:?}");
+}
+
+#[test]
+fn a_service_loses_no_line_to_a_suspend_or_a_fork() {
+    let host = Host::new();
+    let count = "trap 'exit 7' TERM; while :; do echo $((i += 1)); usleep 20000; done";
+    run(&mut host.run(&["-d", "--name", "web", "--rm", "-e", "KEPT=yes", "--", "sh", "-c", count]));
+    assert_counts_on(&host, "web");
+    assert_eq!(host.json(&["suspend", "web"])["status"], "suspended");
+    eventually("its processes are gone", || traces(&host.store()).is_empty());
+    e2fsck(&host.upper("web"));
+    assert!(host.ok(&["ls"]).contains("suspended"));
+    assert!(host.fails(&["exec", "web", "--", "true"]).contains("subfloor start web"));
+    assert!(host.fails(&["update", "web", "--cpus", "2"]).contains("is suspended"));
+    host.ok(&["suspend", "web"]);
+    host.ok(&["fork", "web", "early"]);
+    let last = *counted(&host, "web").last().unwrap();
+
+    assert_eq!(both_outputs(&mut host.command(&["start", "web"])).1, "");
+    assert!(!host.store().join("instances/web/memory").exists());
+    host.ok(&["fork", "web", "late"]);
+    for name in ["web", "early", "late"] {
+        assert_counts_on(&host, name);
+    }
+    assert_eq!((counted(&host, "web")[0], counted(&host, "early")[0]), (1, last + 1));
+    assert_eq!(host.sh("late", "echo $KEPT"), "yes\n");
+    host.ok(&["stop", "late"]);
+    assert_eq!(host.json(&["inspect", "late"])["exit_status"], 7);
+    host.ok(&["suspend", "web"]);
+    host.ok(&["stop", "web"]);
+    assert!(host.fails(&["inspect", "web"]).contains("no instance"));
+}
+
+#[test]
+fn copies_have_the_memory_and_an_identity_of_their_own() {
+    let host = Host::new();
+    let forward = ["--forward", "aws", "--forward-aws-command", "false"];
+    host.ok(&[&["create", "box", "--image", &host.image(), "-m", "300M"][..], &forward].concat());
+    host.sh("box", "echo before > /dev/shm/mark; echo before > /file; sleep 1000 > /dev/null 2>&1 &");
+    let mut attached =
+        Background::start(&mut host.command(&["exec", "box", "--", "sh", "-c", "while sleep 0.1; do cat /file; done"]));
+    assert_eq!(attached.line(), "before");
+
+    assert_eq!(host.json(&["fork", "box", "fork"])["memory_bytes"], 300 << 20);
+    assert_eq!(host.json(&["snapshot", "create", "box", "snap", "--memory"])["has_memory"], true);
+    host.sh("box", "echo after >> /dev/shm/mark; echo after >> /file");
+    while attached.line() != "after" {
+        assert!(attached.child.try_wait().unwrap().is_none(), "the source's command was cut off");
+    }
+    host.ok(&["create", "clone", "--from-snapshot", "snap"]);
+    host.ok(&["create", "twin", "--from-snapshot", "snap"]);
+    host.sh("twin", "echo twin > /dev/shm/mark; echo twin > /file; sync");
+    for name in ["fork", "clone"] {
+        assert_eq!(
+            host.sh(name, "pidof sleep > /dev/null; hostname; cat /dev/shm/mark /file"),
+            format!("{name}\nbefore\nbefore\n")
+        );
+    }
+    assert!(host.sh("fork", "/run/subfloor/bin/subfloor-guest status || true").contains("aws     off"));
+    assert_nothing_in_common(&["box", "fork", "clone", "twin"].map(|name| host.sh(name, IDENTITY)));
+
+    let (_, note) = both_outputs(&mut host.command(&["create", "large", "--from-snapshot", "snap", "-m", "400M"]));
+    assert!(note.contains("booting from the disk") && note.contains("another size of memory"), "{note}");
+    assert_eq!(host.sh("large", &format!("{HAS_MEMORY}; cat /file")), "booted\nbefore\n");
+    host.ok(&["stop", "fork"]);
+    e2fsck(&host.upper("fork"));
+    assert!(host.fails(&["fork", "fork", "other"]).contains("not running"));
+    assert!(host.fails(&["fork", "box", "clone"]).contains("already an instance"));
+}
+
+#[test]
+fn memory_that_cannot_be_used_costs_no_file() {
+    let host = Host::new();
+    host.create("box", &["-m", "256M", "-v", "data:/data"]);
+    for command in [&["fork", "box", "copy"][..], &["snapshot", "create", "box", "snap", "--memory"]] {
+        assert!(host.fails(command).contains("the volume data:/data can have only one writer"));
+    }
+    let memory = host.store().join("instances/box/memory");
+    let rewrite = |old: &str, new: &str| {
+        let document = fs::read_to_string(memory.join("memory.json")).unwrap();
+        assert!(document.contains(old), "{document}");
+        fs::write(memory.join("memory.json"), document.replace(old, new)).unwrap();
+    };
+    let mishaps: [(&str, &dyn Fn()); 6] = [
+        ("", &|| ()),
+        ("are damaged", &|| flip_byte(&memory.join("state"), 20 << 20)),
+        ("has been written", &|| drop(run(tool("debugfs").args(["-wR", "mkdir data/new"]).arg(host.upper("box"))))),
+        ("mount at /data", &|| drop(run(&mut host.run(&["-v", "data:/data", "--", "touch", "/data/new"])))),
+        ("another VMM or version", &|| rewrite("QEMU emulator version", "QEMU emulator before")),
+        ("upgrade Subfloor", &|| rewrite("\"version\": 1", "\"version\": 2")),
+    ];
+    for (round, (reason, mishap)) in mishaps.into_iter().enumerate() {
+        host.sh("box", &format!("touch /dev/shm/mark; echo {round} | tee /file > /data/file"));
+        host.ok(&["suspend", "box"]);
+        mishap();
+        let (_, note) = both_outputs(&mut host.command(&["start", "box"]));
+        assert!(note.contains(reason) && note.is_empty() == reason.is_empty(), "{reason}: {note}");
+        let how = if reason.is_empty() { "resumed" } else { "booted" };
+        assert_eq!(
+            host.sh("box", &format!("{HAS_MEMORY}; cat /file /data/file")),
+            format!("{how}\n{round}\n{round}\n")
+        );
+        assert!(!memory.exists());
+    }
+    host.ok(&["suspend", "box"]);
+    host.ok(&["stop", "box"]);
+    assert_eq!(host.listed("box")["status"], "stopped");
+
+    host.ok(&["update", "box", "-v", ".:/host"]);
+    for command in
+        [&["suspend", "box"][..], &["fork", "box", "copy"], &["snapshot", "create", "box", "snap", "--memory"]]
+    {
+        assert!(host.fails(command).contains(":/host cannot be saved"));
+    }
+}

@@ -1,0 +1,109 @@
+//! Warm images: made, shipped through a real registry, and resumed.
+
+use std::fs;
+
+use oci::Digest;
+use testkit::{DockerRegistry, Entry, ImageSpec, Layer, noise};
+
+use crate::host::{Host, IDENTITY, assert_nothing_in_common, both_outputs, flip_byte};
+
+const LOAD: &str = "cp /noise /dev/shm/loaded; echo written > /file; sleep 1000 > /dev/null 2>&1 &";
+const USE: &str = "pidof sleep > /dev/null; cmp /noise /dev/shm/loaded; cat /file";
+
+/// Its image `warm` has noise in its memory, a file in its upper, and a process.
+fn builder() -> Host {
+    let mut image = ImageSpec::busybox();
+    image.layers.push(Layer::of(&[Entry::file("noise", noise(1, 4 << 20))]));
+    let host = Host::with(&ImageSpec::new(image.layers));
+    host.ok(&["image", "build", "--from", &host.image(), "-t", "built", "--chunked"]);
+    host.ok(&["image", "warm", "built", "-t", "warm", "-m", "256M", "--", "sh", "-ec", LOAD]);
+    host
+}
+
+fn blob(host: &Host, key: &str) -> Digest {
+    host.json(&["image", "inspect", "warm"])["annotations"][key].as_str().unwrap().parse().unwrap()
+}
+
+fn resume(host: &Host, image: &str, options: &[&str]) -> String {
+    let script = format!("{USE}; {IDENTITY}");
+    let (stdout, stderr) =
+        both_outputs(host.command(&["run", "--warm", image]).args(options).args(["--", "sh", "-ec", &script]));
+    assert_eq!(stderr, "");
+    stdout.strip_prefix("written\n").unwrap().to_owned()
+}
+
+#[test]
+fn a_warm_image_travels_and_resumes() {
+    let (builder, mut registry) = (builder(), DockerRegistry::start());
+    let (reference, kernel) = (registry.reference("app:warm"), blob(&builder, "io.shed.kernel.digest"));
+    builder.ok(&["image", "rm", "built"]);
+    builder.ok(&["image", "prune"]);
+    builder.ok(&["image", "push", "warm", &reference]);
+    registry.garbage_collect();
+    builder.ok(&["image", "save", "warm", "-o", "saved.tar"]);
+    let mut identities = vec![resume(&builder, "warm", &[]), resume(&builder, "warm", &[])];
+
+    let loader = Host::new();
+    loader.ok(&["image", "load", "-i", builder.path("saved.tar").to_str().unwrap()]);
+    identities.push(resume(&loader, "warm", &[]));
+    assert_eq!(
+        loader.ok(&["run", "warm", "--net", "none", "--", "sh", "-c", "ls /file /dev/shm/* 2>&1 | grep -c 'No such'"]),
+        "2\n"
+    );
+
+    let streamer = Host::new();
+    let has_kernel = || streamer.store().join("blobs/sha256").join(kernel.hex()).exists();
+    identities.push(resume(&streamer, &reference, &["--lazy"]));
+    streamer.ok(&["create", "box", "--image", &reference, "--warm", "--lazy"]);
+    identities.push(streamer.sh("box", &format!("({USE}) > /dev/null; {IDENTITY}")));
+    assert_nothing_in_common(&identities);
+    assert!(!has_kernel());
+    streamer.ok(&["image", "verify"]);
+    streamer.ok(&["suspend", "box"]);
+    streamer.ok(&["start", "box"]);
+    assert_eq!(streamer.sh("box", USE), "written\n");
+
+    let unlike = Host::new();
+    let run = ["run", "--warm", "--lazy", &reference, "--cpus", "2", "--", "sh", "-c", "cat /file; ls /dev/shm"];
+    let (stdout, note) = both_outputs(&mut unlike.command(&run));
+    assert!(stdout == "written\n" && note.contains("another number of CPUs"), "{stdout}{note}");
+}
+
+#[test]
+fn a_flipped_byte_never_reaches_a_guest() {
+    let (builder, registry) = (builder(), DockerRegistry::start());
+    let reference = registry.reference("app:warm");
+    builder.ok(&["image", "push", "warm", &reference]);
+    // Noise does not compress, so some of it stands in the blobs as it is.
+    let (noise, keys) = (noise(1, 4 << 20), ["digest", "boot-pack.digest"]);
+    for path in keys.map(|key| registry.blob_path(&blob(&builder, &format!("io.subfloor.warm.memory.{key}")))) {
+        let bytes = fs::read(&path).unwrap();
+        let find = |page: &[u8]| memchr::memmem::find(&bytes, &page[..64]);
+        let found: Vec<_> = noise.chunks(4096).step_by(100).filter_map(find).collect();
+        assert!(!found.is_empty());
+        found.into_iter().for_each(|offset| flip_byte(&path, offset as u64));
+    }
+    for options in [&["--lazy"][..], &[]] {
+        let host = Host::new();
+        host.set_config("lazy_read_timeout: 2s");
+        let mut command = host.command(&["run", "--warm", &reference]);
+        let output =
+            command.args(options).args(["--", "sh", "-c", "cmp /noise /dev/shm/loaded; echo $?"]).output().unwrap();
+        let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+        // Either the guest is stopped, or it has booted and so has no such file.
+        assert!(stdout.is_empty() && !output.status.success() || stdout == "2\n", "{output:?}");
+        assert!(stderr.contains("does not match") || stderr.contains("digest"), "{stderr}");
+    }
+}
+
+#[test]
+fn what_belongs_to_one_host_is_refused() {
+    let host = Host::new();
+    let refusal = |options: &[&str]| {
+        host.fails(&[&["image", "warm", &host.image(), "-t", "warm"], options, &["--", "true"]].concat())
+    };
+    assert!(refusal(&["--forward", "ssh"]).contains("forwarded credentials"));
+    assert!(refusal(&["-v", ".:/host"]).contains(":/host"));
+    assert!(refusal(&["-v", "data:/data:ro"]).contains("data:/data:ro"));
+    assert!(testkit::fails(&mut host.run(&["--warm", "--", "true"])).contains("is no warm image"));
+}

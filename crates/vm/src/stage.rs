@@ -1,0 +1,68 @@
+//! The directory that a VMM runs in. It is given only fixed names, so no character in a path can pass for an option.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+
+use files::At;
+use store::Store;
+
+use crate::error::Error;
+use crate::kernel;
+use crate::spec::{Memory, SavedFiles, Spec};
+use crate::vmm::{Launcher, Vmm, names};
+
+/// Returns the file that is to be the guest's memory, if we make one. The VMM must inherit it.
+pub(crate) fn prepare(
+    store: &Store,
+    launcher: &Launcher,
+    spec: &Spec,
+    directory: &Path,
+) -> Result<Option<File>, Error> {
+    let link = |name: &str, target: &Path| {
+        let (path, target) = (directory.join(name), std::path::absolute(target).at("open", target)?);
+        std::os::unix::fs::symlink(target, &path).at("create", &path)
+    };
+    files::remove_all(directory)?;
+    fs::create_dir(directory).at("create", directory)?;
+    for (index, disk) in spec.disks.iter().enumerate() {
+        link(&names::disk(index), &disk.path)?;
+    }
+    if let Memory::Saved(SavedFiles { state, memory }) = &spec.memory {
+        link(names::STATE, state)?;
+        memory.iter().try_for_each(|memory| link(names::MEMORY, memory))?;
+        return Ok(None);
+    }
+
+    link(names::KERNEL, &launcher.kernel(store, &spec.kernel)?)?;
+    let stored = kernel::read_bounded(&spec.initramfs).at("read", &spec.initramfs)?;
+    let path = directory.join(names::INITRAMFS);
+    fs::write(&path, kernel::with_agent(stored, launcher.channel())).at("write", &path)?;
+    if spec.memory == Memory::Empty || launcher.vmm != Vmm::Qemu {
+        return Ok(None);
+    }
+    let memory = memory_file(spec.machine.memory_mb << 20).at("create", &directory.join(names::MEMORY))?;
+    link(names::MEMORY, format!("/proc/self/fd/{}", memory.as_raw_fd()).as_ref())?;
+    Ok(Some(memory))
+}
+
+/// In the host's memory, so that what the guest writes to it never goes to a disk.
+#[cfg(target_os = "linux")]
+fn memory_file(size: u64) -> io::Result<File> {
+    let file = File::from(rustix::fs::memfd_create("guest", rustix::fs::MemfdFlags::CLOEXEC)?);
+    file.set_len(size).map(|()| file)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn memory_file(_: u64) -> io::Result<File> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// The memory that a VMM has saved to a file of its own, if it has. Its space is free again once it is closed.
+pub(crate) fn take_saved_memory(directory: &Path) -> io::Result<Option<File>> {
+    let path = directory.join(names::SAVED_MEMORY);
+    let file = files::absent_is_none(File::open(&path))?;
+    files::absent_is_none(fs::remove_file(path))?;
+    Ok(file)
+}
