@@ -55,6 +55,23 @@ pub struct Configuration {
     pub mounts: Vec<Mount>,
 }
 
+/// All of a [`Configuration`] that it takes to mount the root. Many guests may have it in common.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RootSetup {
+    pub init: Init,
+    pub lasting: bool,
+    pub layers: u8,
+    pub modules_disk: Option<u8>,
+    pub has_volumes: bool,
+}
+
+impl Configuration {
+    pub fn root_setup(&self) -> RootSetup {
+        let Self { init, lasting, layers, modules_disk, .. } = *self;
+        RootSetup { init, lasting, layers, modules_disk, has_volumes: !self.volumes.is_empty() }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HostEntry {
     pub name: String,

@@ -6,14 +6,14 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use crate::boot::{Configuration, Failure};
+use crate::boot::{Configuration, Failure, RootSetup};
 use crate::wire::Bytes;
 
 /// A guest runs the agent of the Subfloor that started it, so versions differ only when that was replaced meanwhile.
 pub const VERSION: u32 = 2;
 /// The agent's first bytes on the channel, and again whenever the channel has closed and it has connected anew.
 ///
-/// A new guest then waits for [`Request::Configure`]. Until that comes it has no identity, and has mounted no disk.
+/// A new guest then waits for [`Request::Configure`]. Until that comes it has no identity, and runs nothing of the image.
 pub const GREETING: &[u8; 16] = b"subfloor agent\r\n";
 /// The `PATH` of a command that is given none.
 pub const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
@@ -53,6 +53,8 @@ pub enum Request {
     },
     /// Takes over the command that was left by [`Input::Detach`]. Followed by [`Input`] and [`Output`].
     Attach,
+    /// Before the first configuration, does that part of it which is no guest's own, and runs nothing of the image.
+    MountRoot(RootSetup),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,7 +62,7 @@ pub enum Reply {
     Done,
     /// With the status that a shell would give: 127 for a missing command, 126 for one that cannot run, else 125.
     Failed(u8, String),
-    /// To the first [`Request::Configure`]. The guest then powers off.
+    /// To [`Request::MountRoot`], or the first [`Request::Configure`]. The guest then powers off.
     BootFailed(Failure),
 }
 

@@ -9,16 +9,19 @@ use anyhow::Context;
 use files::{At, FileError};
 use guest::boot::UpperState;
 use image::{Images, RootDisk};
+use uuid::Uuid;
 
 pub const DEFAULT_SIZE: u64 = 5 << 30;
 
-fn format(file: &File, size: u64) -> io::Result<()> {
-    ext4::format_empty(file, size, uuid::Uuid::new_v4().into_bytes()).map_err(io::Error::other)
+fn format(file: &File, size: u64, uuid: Uuid) -> io::Result<()> {
+    ext4::format_empty(file, size, uuid.into_bytes()).map_err(io::Error::other)
 }
 
 /// An empty upper for one boot. Nothing is synced, since nothing will be wanted after a crash.
+///
+/// It has no UUID, which all the guests of a template would share.
 pub fn create_throwaway(path: &Path, size: u64) -> Result<(), FileError> {
-    File::create_new(path).and_then(|file| format(&file, size)).at("create", path)
+    File::create_new(path).and_then(|file| format(&file, size, Uuid::nil())).at("create", path)
 }
 
 /// That of a warm image. It is not synced either.
@@ -29,7 +32,7 @@ pub(crate) fn unpack(images: &Images, warm: &RootDisk, path: &Path) -> anyhow::R
 
 /// Puts an empty upper at `path`. After a crash there is either the old one or the new.
 pub(crate) fn create(path: &Path, size: u64) -> Result<(), FileError> {
-    files::replace(path, |file| format(file, size))
+    files::replace(path, |file| format(file, size, Uuid::new_v4()))
 }
 
 /// Makes the disk larger. The guest grows the filesystem on it at its next boot.

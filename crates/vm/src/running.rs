@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use files::At;
 use guest::boot;
 use guest::mux::Mux;
+use guest::protocol::Request;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use store::Store;
 
@@ -200,9 +201,19 @@ impl Vm {
     /// Gives the guest its identity, and returns once it takes commands.
     pub fn configure(&self, link: &Link, configuration: boot::Configuration) -> Result<(), Error> {
         self.shares.offer(link).map_err(agent::Error::from)?;
+        self.boot_step(link, Request::Configure(configuration))?;
+        Ok(self.shares.report_changes(link).map_err(agent::Error::from)?)
+    }
+
+    /// Does ahead of [`Self::configure`] what many guests can have in common.
+    pub fn mount_root(&self, link: &Link, setup: boot::RootSetup) -> Result<(), Error> {
+        self.boot_step(link, Request::MountRoot(setup))
+    }
+
+    fn boot_step(&self, link: &Link, request: Request) -> Result<(), Error> {
         let (sender, answer) = crossbeam_channel::bounded(1);
         let agent = link.agent()?.with_timeout(BOOT_TIMEOUT)?;
-        std::thread::spawn(move || sender.send(agent.configure(configuration)));
+        std::thread::spawn(move || sender.send(agent.request(&request)));
         loop {
             match answer.recv_timeout(POLL_INTERVAL) {
                 Ok(Err(agent::Error::Boot(boot::Failure { code, detail }))) => {
@@ -211,7 +222,7 @@ impl Vm {
                     return Err(Error::Init { code, detail });
                 }
                 Ok(Err(agent::Error::Lost)) => return Err(self.boot_failure(Signs::default())),
-                Ok(answer) => return Ok(answer.and_then(|()| Ok(self.shares.report_changes(link)?))?),
+                Ok(answer) => return Ok(answer?),
                 Err(_) => {
                     self.end_within(Duration::ZERO, link).map_or(Ok(()), |signs| Err(self.boot_failure(signs)))?
                 }

@@ -1,7 +1,7 @@
 //! Serves the host's requests, each on its own stream and thread.
 
 use std::ffi::OsStr;
-use std::fs;
+use std::fs::{self, File};
 use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ use super::container::Container;
 use super::pid1::Pid1;
 use super::process::Process;
 use super::root::Disks;
-use super::setup::{self, Guest, Start};
+use super::setup::{self, Guest, Root, Start};
 use super::shares::Shares;
 use super::signals::Reach;
 use super::spawn::{self, Refusal};
@@ -34,6 +34,8 @@ struct Agent {
     start: Start,
     disks: Disks,
     host: CurrentMux,
+    /// If it was mounted ahead of the first configuration, which takes it.
+    root: Mutex<Option<Root>>,
     /// Empty until the first configuration, and locked while one is applied.
     guest: Mutex<Option<Guest>>,
     container: Container,
@@ -52,6 +54,7 @@ pub fn run(channel: Channel, disks: Disks, start: Start) -> ! {
         start,
         disks,
         host: CurrentMux::default(),
+        root: Mutex::default(),
         guest: Mutex::default(),
         container: Container::default(),
         shares: Shares::default(),
@@ -60,19 +63,31 @@ pub fn run(channel: Channel, disks: Disks, start: Start) -> ! {
     });
     // A guest that is restored from its memory finds its channel closed or reset, and a new host behind it.
     loop {
-        let Some((reader, writer)) = wait_for(Duration::MAX, || channel::connect(channel).ok()) else { continue };
-        let mux = Mux::new(Side::Guest, writer);
-        agent.host.set(mux.clone());
-        let error = mux.serve(reader, |stream| {
-            let agent = agent.clone();
-            warn("start a thread", thread::Builder::new().spawn(move || agent.answer(stream)));
-        });
-        // A serial port can be open only once.
-        mux.release_channel();
+        let Some(connection) = wait_for(Duration::MAX, || channel::connect(channel).ok()) else { continue };
+        let mut error = serve(&agent, &connection);
+        while channel == Channel::Serial && error.kind() == io::ErrorKind::ConnectionReset {
+            error = serve(&agent, &connection);
+        }
         if error.kind() != io::ErrorKind::ConnectionReset {
             say(format_args!("the channel to the host has ended: {error}"));
         }
     }
+}
+
+/// Serves one host, until it has gone.
+fn serve(agent: &Arc<Agent>, connection: &File) -> io::Error {
+    let mux = match channel::greet(connection) {
+        Ok(writer) => Mux::new(Side::Guest, writer),
+        Err(error) => return error,
+    };
+    agent.host.set(mux.clone());
+    let error = mux.serve(connection, |stream| {
+        let agent = agent.clone();
+        warn("start a thread", thread::Builder::new().spawn(move || agent.answer(stream)));
+    });
+    // A serial port can be open only once, and no stale frame may follow the next greeting.
+    mux.release_channel();
+    error
 }
 
 fn reply(stream: &Stream, result: io::Result<()>) -> io::Result<()> {
@@ -88,6 +103,14 @@ fn refusal(error: setup::Error) -> Reply {
         setup::Error::Boot(failure) => Reply::BootFailed(failure),
         setup::Error::Other(reason) => Reply::Failed(125, reason),
     }
+}
+
+fn fail_boot(stream: &Stream, error: setup::Error) -> ! {
+    rustix::fs::sync();
+    console::say_and_drain(&error);
+    let _ = refusal(error).send(stream);
+    thread::sleep(LAST_REPLY_DELAY);
+    reaper::power_off();
 }
 
 fn path(bytes: &Bytes) -> PathBuf {
@@ -107,6 +130,12 @@ impl Agent {
             Request::Ping => Reply::Done.send(stream),
             Request::SetClock(time) => reply(stream, clock::catch_up(time)),
             Request::Configure(configuration) => self.configure(stream, configuration),
+            Request::MountRoot(setup) => {
+                let root =
+                    Root::mount(&self.start, &self.disks, setup).unwrap_or_else(|error| fail_boot(stream, error));
+                *lock(&self.root) = Some(root);
+                Reply::Done.send(stream)
+            }
             Request::Share(index) => self.shares.offer(index, owned),
             Request::Changes(index) => self.when_booted(stream, || self.shares.follow(index, stream)),
             Request::SealVolumes => {
@@ -166,16 +195,9 @@ impl Agent {
         if let Some(guest) = &mut *guest {
             return guest.reconfigure(configuration, &self.host).map_or_else(refusal, |()| Reply::Done).send(stream);
         }
-        match Guest::boot(&self.start, &self.disks, &self.shares, configuration, &self.host) {
-            Ok(booted) => *guest = Some(booted),
-            Err(error) => {
-                rustix::fs::sync();
-                console::say_and_drain(&error);
-                let _ = refusal(error).send(stream);
-                thread::sleep(LAST_REPLY_DELAY);
-                reaper::power_off();
-            }
-        }
+        let root = lock(&self.root).take();
+        let booted = Guest::boot(&self.start, &self.disks, &self.shares, root, configuration, &self.host);
+        *guest = Some(booted.unwrap_or_else(|error| fail_boot(stream, error)));
         Reply::Done.send(stream)
     }
 

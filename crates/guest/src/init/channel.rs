@@ -10,15 +10,17 @@ use super::sys;
 use crate::boot::{self, Channel};
 use crate::protocol::GREETING;
 
-/// Returns the two directions of a new connection, on which the greeting has been sent.
-pub fn connect(channel: Channel) -> io::Result<(File, Writer)> {
-    let mut file = match channel {
-        Channel::Vsock => sys::connect_to_host(boot::VSOCK_PORT)?,
-        Channel::Serial => open_serial_port()?,
-    };
-    // On a serial port, this waits until the host is there.
-    file.write_all(GREETING)?;
-    Ok((file.try_clone()?, Writer(file)))
+pub fn connect(channel: Channel) -> io::Result<File> {
+    match channel {
+        Channel::Vsock => sys::connect_to_host(boot::VSOCK_PORT),
+        Channel::Serial => open_serial_port(),
+    }
+}
+
+/// On a serial port, this waits until the host is there.
+pub fn greet(mut connection: &File) -> io::Result<Writer> {
+    connection.write_all(GREETING)?;
+    connection.try_clone().map(Writer)
 }
 
 fn open_serial_port() -> io::Result<File> {

@@ -29,8 +29,7 @@ impl Network {
         let Configuration { mac, addressing, .. } = configuration.clone();
         self.stop_dhcp = None;
         match self.applied.replace((mac, addressing.clone())) {
-            None => drop(warn("bring up lo", Interface::open("lo").and_then(|lo| lo.bring_up()))),
-            Some((_, Addressing::NoNetwork)) => {}
+            None | Some((_, Addressing::NoNetwork)) => {}
             Some(old) if old == (mac, addressing.clone()) => {}
             // The kernel then forgets its routes and neighbours.
             Some(_) => drop(warn("take the network down", Interface::open(INTERFACE).and_then(|old| old.take_down()))),
@@ -65,6 +64,10 @@ impl Network {
         let _ = configured.recv_timeout(ADDRESS_TIMEOUT);
         Ok(())
     }
+}
+
+pub fn bring_up_loopback() {
+    warn("bring up lo", Interface::open("lo").and_then(|lo| lo.bring_up()));
 }
 
 /// An interface that is not there yet will get this address from the VMM.

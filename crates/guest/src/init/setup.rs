@@ -7,12 +7,12 @@ use std::{fmt, io};
 use rustix::mount::MountFlags;
 
 use super::console::warn;
-use super::network::Network;
+use super::network::{self, Network};
 use super::pid1::Pid1;
 use super::root::{Disks, Needs};
 use super::shares::Shares;
 use super::{clock, identity, modprobe, mounts, surroundings, sys, volumes};
-use crate::boot::{Code, Configuration, Failure, Init, Mount, MountSource};
+use crate::boot::{Code, Configuration, Failure, Init, Mount, MountSource, RootSetup};
 use crate::broker::endpoints::{self, Endpoints};
 use crate::mux::CurrentMux;
 use crate::wire::Wire;
@@ -52,6 +52,31 @@ impl fmt::Display for Error {
     }
 }
 
+/// A guest's root, mounted and furnished.
+pub struct Root {
+    pid1: Pid1,
+    /// The upper's directory for the image's VOLUMEs.
+    volumes: Option<File>,
+}
+
+impl Root {
+    pub fn mount(start: &Start, disks: &Disks, setup: RootSetup) -> Result<Self, Error> {
+        let root = match start {
+            Start::Ours { .. } => {
+                let mut disks = disks.clone();
+                disks.layers = setup.layers;
+                let volumes = disks.enter(Needs { lasting: setup.lasting, volumes: setup.has_volumes })?;
+                Self { pid1: prepare_for_init(&disks, setup.init)?, volumes }
+            }
+            Start::Foreign => Self { pid1: foreign_init(), volumes: None },
+        };
+        surroundings::set_up();
+        warn("offer the kernel's modules", modprobe::set_up(setup.modules_disk));
+        network::bring_up_loopback();
+        Ok(root)
+    }
+}
+
 /// A guest that takes commands.
 pub struct Guest {
     /// The latest one.
@@ -68,16 +93,16 @@ impl Guest {
         start: &Start,
         disks: &Disks,
         shares: &Shares,
+        mounted: Option<Root>,
         configuration: Configuration,
         host: &CurrentMux,
     ) -> Result<Self, Error> {
         set_clock_and_seed(&configuration)?;
-        let pid1 = match start {
-            Start::Ours { .. } => enter_root(disks, &configuration)?,
-            Start::Foreign => foreign_init(),
-        };
-        surroundings::set_up();
-        warn("offer the kernel's modules", modprobe::set_up(configuration.modules_disk));
+        let Root { pid1, volumes } =
+            mounted.map_or_else(|| Root::mount(start, disks, configuration.root_setup()), Ok)?;
+        if let Some(directory) = volumes {
+            volumes::mount_those_of_image(&directory, &configuration);
+        }
         if configuration.lasting {
             warn("grow the upper", disks.grow_upper());
         }
@@ -137,17 +162,6 @@ fn mount_for_host(Mount { source, path, read_only }: &Mount, shares: &Shares) ->
             shares.mount(*index, *front, file.as_ref(), path.as_ref(), *read_only)
         }
     }
-}
-
-fn enter_root(disks: &Disks, configuration: &Configuration) -> Result<Pid1, Failure> {
-    let mut disks = disks.clone();
-    disks.layers = configuration.layers;
-    let volumes = disks.enter(Needs { lasting: configuration.lasting, volumes: !configuration.volumes.is_empty() })?;
-    let pid1 = prepare_for_init(&disks, configuration.init)?;
-    if let Some(directory) = volumes {
-        volumes::mount_those_of_image(&directory, configuration);
-    }
-    Ok(pid1)
 }
 
 /// Gives the new root all that its init expects, and returns that init.

@@ -55,7 +55,7 @@ impl Needs {
         Ok(needs)
     }
 
-    /// For a guest that has only booted its kernel, and so has only probed its disks.
+    /// For a guest that has mounted its root on an empty upper, and has only probed its volumes.
     pub fn of_template(launcher: &Launcher, spec: &Spec, root: &RootDisk, modules: Option<&RootDisk>) -> Result<Self> {
         let mut needs = Self::default();
         needs.add_machine(spec, root, modules);
@@ -67,6 +67,7 @@ impl Needs {
         needs.add("kernel", files::name(&spec.kernel));
         needs.add("initramfs", files::name(&spec.initramfs));
         needs.add("init", vm::kernel::init_fingerprint());
+        needs.add("root", format!("{:?}", launcher.configuration(spec).root_setup()));
         let volumes = spec.mounts.iter().filter_map(|mount| match mount.source {
             Backing::Volume { disk } => Some(usize::from(disk)),
             Backing::Share { .. } => None,

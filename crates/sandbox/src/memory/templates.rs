@@ -35,12 +35,12 @@ impl Slot {
         Self { path: Area::Templates.path(store).join(key.hex()), lock }
     }
 
-    /// One that is damaged is removed.
+    /// Its files are still to be checked. One whose description is damaged is removed.
     pub fn find(&self) -> Option<Saved> {
         if !self.path.exists() {
             return None;
         }
-        let Some(saved) = Saved::open(&self.path).ok().flatten().filter(|saved| saved.check_files().is_ok()) else {
+        let Some(saved) = Saved::open(&self.path).ok().flatten() else {
             self.clear();
             return None;
         };

@@ -54,17 +54,24 @@ impl Helpers {
     }
 }
 
+/// The files of a guest that is to be restored.
+enum Found {
+    /// Not yet checked against their checksum.
+    Stored(Saved),
+    Verified(SavedFiles),
+}
+
 impl Starter {
     pub fn first(&mut self, mut instance: Option<&mut Instance>) -> Result<Guest> {
         let plan = self.plan.clone();
-        let (saved, files) = match &plan.role.start {
+        let (description, found) = match &plan.role.start {
             Start::Boot => return self.boot(instance),
             Start::BootToWarm => return self.boot_with(Memory::ToShare { wipes_free_pages: true }, None, None),
             Start::Template => return self.start_from_template(),
-            Start::Resume(saved) => (saved, self.check(saved).and_then(|()| own_files(instance.as_deref()))),
-            Start::Warm(saved, files) => (saved, self.check(saved).and_then(|()| self.warm_files(saved, files))),
+            Start::Resume(saved) => (saved, self.check(saved).and_then(|()| own_memory(instance.as_deref()))),
+            Start::Warm(saved, files) => (saved, self.check(saved).and_then(|()| self.warm_memory(saved, files))),
         };
-        match files.and_then(|files| self.restore(saved, files, instance.as_deref_mut())) {
+        match found.and_then(|found| self.restore(description, &found, instance.as_deref_mut())) {
             Err(error) if self.state.aborted().is_none() => {
                 let note = Saved::why_not(&error);
                 self.log.note(&note);
@@ -94,20 +101,33 @@ impl Starter {
         // Not sooner: a VMM that cannot start, as when its tap is busy, should not cost the memory.
         instance.iter().try_for_each(|instance| instance.forget_memory())?;
         if let Some(draft) = template {
-            let saved = vm.save(&link, draft.path());
+            vm.mount_root(&link, self.plan.launcher.configuration(&spec).root_setup())?;
+            let save = || {
+                vm.save(&link, draft.path())?;
+                anyhow::Ok(upper::copy(&spec.disks[0].path, &draft.path().join(Saved::UPPER))?)
+            };
+            let saved = save();
             vm.carry_on(&link)?;
             let description = Description::new(&self.plan.launcher, &spec, Needs::default());
-            let finish = move || saved.map_err(anyhow::Error::new).and_then(|()| Ok(draft.finish(description)?));
+            let finish = move || saved.and_then(|()| Ok(draft.finish(description)?));
             let tell = |error| tracing::info!("no template is kept: {error:#}");
             self.helpers.finishing_template = Some(thread::spawn(move || finish().unwrap_or_else(tell)));
         }
         self.configure(vm, link, spec, instance.as_deref())
     }
 
-    fn restore(&self, saved: &Description, files: SavedFiles, mut instance: Option<&mut Instance>) -> Result<Guest> {
-        let spec = Spec { memory: Memory::Saved(files), devices: saved.shape.devices, ..self.spec.clone() };
+    fn restore(&self, description: &Description, found: &Found, mut instance: Option<&mut Instance>) -> Result<Guest> {
+        let files = match found {
+            Found::Stored(saved) => saved.files(),
+            Found::Verified(files) => files.clone(),
+        };
+        let spec = Spec { memory: Memory::Saved(files), devices: description.shape.devices, ..self.spec.clone() };
         let vm = self.start(&spec, instance.as_deref_mut())?;
         let go_on = || {
+            // While the VMM starts up.
+            if let Found::Stored(saved) = found {
+                saved.check_files()?;
+            }
             vm.load()?;
             // From here on its disks change.
             instance.iter().try_for_each(|instance| instance.forget_memory())?;
@@ -141,20 +161,18 @@ impl Starter {
         let key = Needs::of_template(launcher, &self.spec, root, modules.as_ref())?.key();
         let slot = Slot::new(&self.images.store, &key);
         if let Some(template) = slot.find() {
-            match self.restore(&template.description, template.files(), None) {
-                // With a code, the guest has got as far as its disks, and a boot would fare no better.
-                Err(error)
-                    if self.state.aborted().is_none()
-                        && !matches!(error.downcast_ref(), Some(vm::Error::Init { .. })) =>
-                {
-                    tracing::info!("booting, since the template is of no use: {error:#}");
-                    slot.clear();
-                    let upper = &self.spec.disks[0].path;
-                    files::remove_file(upper)?;
-                    upper::create_throwaway(upper, self.plan.upper_bytes)?;
-                }
+            let upper = &self.spec.disks[0].path;
+            files::remove_file(upper)?;
+            let copied = upper::copy(&template.upper(), upper).map_err(anyhow::Error::new);
+            match copied.and_then(|()| self.restore(&template.description.clone(), &Found::Stored(template), None)) {
+                // A failure with a code is the image's, and a boot would fare no better.
+                Err(error) if matches!(error.downcast_ref(), Some(vm::Error::Init { .. })) => return Err(error),
+                Err(error) if self.state.aborted().is_none() => tracing::info!("the template is of no use: {error:#}"),
                 outcome => return outcome,
             }
+            slot.clear();
+            files::remove_file(upper)?;
+            upper::create_throwaway(upper, self.plan.upper_bytes)?;
         }
         let waits_for_us =
             vm::kernel::read_bounded(&self.spec.initramfs).is_ok_and(|it| vm::kernel::is_our_initramfs(&it));
@@ -170,33 +188,32 @@ impl Starter {
     }
 
     /// Memory that is in its registry is fetched as the guest touches it, if FUSE allows. Any other is unpacked once.
-    fn warm_files(&mut self, saved: &Description, files: &WarmFiles) -> Result<SavedFiles> {
+    fn warm_memory(&mut self, saved: &Description, files: &WarmFiles) -> Result<Found> {
         let size = saved.shape.memory_mb.checked_mul(1 << 20);
         ensure!(files.memory.size() == size, "its memory has another size than its machine");
         if files.memory.is_streamed() || self.plan.role.side_job == SideJob::Record {
             match Attached::start(&self.plan, Which::Memory, &self.watchers) {
                 Ok(server) => {
                     let memory = Some(self.helpers.memory_server.insert(server).disk().path);
-                    return Ok(SavedFiles {
-                        memory,
-                        state: self.unpack(&files.state, &self.watchers.directory, SavedFiles::STATE)?,
-                    });
+                    let state = self.unpack(&files.state, &self.watchers.directory, SavedFiles::STATE)?;
+                    return Ok(Found::Verified(SavedFiles { state, memory }));
                 }
                 Err(error) => tracing::info!("the memory is read whole: {error:#}"),
             }
         }
-        let key =
-            Digest::of(format!("{} {}", files.memory.verified_identity(), files.state.verified_identity()).as_bytes());
-        let slot = Slot::new(&self.images.store, &key);
-        if let Some(unpacked) = slot.find() {
-            return Ok(unpacked.files());
+        let key = format!("{} {}", files.memory.verified_identity(), files.state.verified_identity());
+        let slot = Slot::new(&self.images.store, &Digest::of(key.as_bytes()));
+        match slot.find() {
+            Some(unpacked) if unpacked.check_files().is_ok() => return Ok(Found::Verified(unpacked.files())),
+            Some(_) => slot.clear(),
+            None => {}
         }
         if let Some(draft) = slot.draft()? {
             self.unpack(&files.memory, draft.path(), SavedFiles::MEMORY)?;
             self.unpack(&files.state, draft.path(), SavedFiles::STATE)?;
             draft.finish(saved.clone())?;
         }
-        Ok(slot.find().context("it was pruned as it was unpacked")?.files())
+        slot.find().map(Found::Stored).context("it was pruned as it was unpacked")
     }
 
     fn unpack(&self, disk: &RootDisk, directory: &Path, name: &str) -> Result<PathBuf> {
@@ -206,10 +223,9 @@ impl Starter {
     }
 }
 
-fn own_files(instance: Option<&Instance>) -> Result<SavedFiles> {
+fn own_memory(instance: Option<&Instance>) -> Result<Found> {
     let instance = instance.context("only an instance has its own")?;
     let saved = Saved::open(&instance.memory_path())?.context("it has gone")?;
     saved.check_upper(instance.upper())?;
-    saved.check_files()?;
-    Ok(saved.files())
+    Ok(Found::Stored(saved))
 }

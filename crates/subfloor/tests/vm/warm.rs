@@ -62,6 +62,8 @@ fn a_warm_image_travels_and_resumes() {
     streamer.ok(&["suspend", "box"]);
     streamer.ok(&["start", "box"]);
     assert_eq!(streamer.sh("box", USE), "written\n");
+    streamer.ok(&["stop", "box"]);
+    testkit::e2fsck(&streamer.upper("box"));
 
     let unlike = Host::new();
     let run = ["run", "--warm", "--lazy", &reference, "--cpus", "2", "--", "sh", "-c", "cat /file; ls /dev/shm"];

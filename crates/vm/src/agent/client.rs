@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use guest::boot::{Configuration, Failure};
+use guest::boot::Failure;
 use guest::files;
 use guest::protocol::{CHUNK, Reply, Request, VERSION};
 use guest::wire::{Bytes, Wire};
@@ -66,15 +66,11 @@ impl Agent {
         Ok(self)
     }
 
-    pub(crate) fn configure(self, configuration: Configuration) -> Result<(), Error> {
-        self.request(&Request::Configure(configuration))
-    }
-
     pub(crate) fn ping(self) -> Result<(), Error> {
         self.request(&Request::Ping)
     }
 
-    pub(super) fn request(&self, request: &Request) -> Result<(), Error> {
+    pub(crate) fn request(&self, request: &Request) -> Result<(), Error> {
         (&self.socket).write_all(&encode(request).map_err(Error::Io)?)?;
         self.reply()
     }
