@@ -19,7 +19,7 @@ from threading import Thread
 from harness import MB, Command, Report, corpus_image, docker_registry, run, scratch, subfloor, timed
 from slow_link import slow_link
 
-ROUNDS = 5
+ROUNDS = 11
 IDLE_GUESTS = 20
 AWAIT_BOOT = ["systemctl", "is-system-running", "--wait"]
 IS_UP = ["systemctl", "is-active", "multi-user.target"]

@@ -33,6 +33,8 @@ pub struct Configuration {
     pub hostname: String,
     /// 32 hex digits. When it differs from the last one, the guest takes a new identity. Empty to keep it.
     pub machine_id: String,
+    /// For the SSH server of a new identity.
+    pub host_keys: Vec<HostKey>,
     /// At least 32 random bytes, for the kernel's generator.
     pub entropy: Bytes,
     pub clock: SystemTime,
@@ -53,6 +55,14 @@ pub struct Configuration {
     pub volumes: Vec<String>,
     /// Mounted in this order, before the init starts.
     pub mounts: Vec<Mount>,
+}
+
+/// The files /etc/ssh/ssh_host_KIND_key, and the same with `.pub`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HostKey {
+    pub kind: String,
+    pub private: String,
+    pub public: String,
 }
 
 /// All of a [`Configuration`] that it takes to mount the root. Many guests may have it in common.

@@ -9,6 +9,7 @@ mod console;
 mod control;
 mod error;
 mod greeting;
+mod host_keys;
 pub mod kernel;
 mod log;
 mod network;

@@ -130,6 +130,7 @@ fn configuration(number: u8) -> Request {
     Request::Configure(Configuration {
         hostname: format!("guest{number}"),
         machine_id: number.to_string().repeat(32),
+        host_keys: Vec::new(),
         entropy: Bytes(vec![number; 48]),
         clock: middle_of(2000 + u64::from(number)),
         mac: Some([6, 0, 0, 0, 0, number]),

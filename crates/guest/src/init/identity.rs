@@ -1,12 +1,14 @@
 //! Gives a guest its own hostname, machine ID and SSH host keys, once.
 
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::{fs, io};
 
 use super::etc::{self, replace};
 use super::pid1::Pid1;
-use crate::boot::{Addressing, Configuration};
+use crate::boot::{Addressing, Configuration, HostKey};
 use crate::protocol::DEFAULT_PATH;
 
 /// Holds the machine ID that the identity was made for. A clone arrives with its source's.
@@ -18,7 +20,7 @@ pub fn apply(configuration: &Configuration, pid1: &Pid1) -> io::Result<()> {
     if machine_id.is_empty() || fs::read_to_string(MARK).is_ok_and(|mark| mark == *machine_id) {
         return Ok(());
     }
-    // A lone command in a throwaway guest serves no SSH, and should not wait for keys.
+    // A lone command in a throwaway guest serves no SSH, and keeps the keys that it finds.
     renew(configuration, *lasting || *pid1 != Pid1::Ours)
 }
 
@@ -35,7 +37,7 @@ fn renew(configuration: &Configuration, with_keys: bool) -> io::Result<()> {
         replace(etc::RESOLV_CONF, etc::RESOLV_CONF_HEADER)?;
     }
     if with_keys {
-        renew_host_keys()?;
+        renew_host_keys(&configuration.host_keys)?;
     }
     if configuration.lasting {
         // After a crash the mark must not be there without what it stands for.
@@ -44,7 +46,7 @@ fn renew(configuration: &Configuration, with_keys: bool) -> io::Result<()> {
     replace(MARK, machine_id)
 }
 
-fn renew_host_keys() -> io::Result<()> {
+fn renew_host_keys(keys: &[HostKey]) -> io::Result<()> {
     let mut had_keys = false;
     for (directory, prefix) in [("/etc/ssh", "ssh_host_"), ("/etc/dropbear", "dropbear_")] {
         for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
@@ -58,19 +60,22 @@ fn renew_host_keys() -> io::Result<()> {
     if !had_keys && config.is_err() {
         return Ok(());
     }
+    for HostKey { kind, private, public } in keys {
+        let path = format!("/etc/ssh/ssh_host_{kind}_key");
+        File::options().write(true).create_new(true).mode(0o600).open(&path)?.write_all(private.as_bytes())?;
+        fs::write(format!("{path}.pub"), public)?;
+    }
     // An RSA key takes many seconds under emulation, so it is made only where the server may ask for it.
     let drop_ins = fs::read_dir("/etc/ssh/sshd_config.d").into_iter().flatten().flatten();
     let mut configs = config.into_iter().chain(drop_ins.filter_map(|entry| fs::read_to_string(entry.path()).ok()));
     if configs.any(|config| config.lines().any(|line| line.trim_start().to_lowercase().starts_with("hostkey"))) {
-        return keygen(&["-A"]);
+        make_missing_keys()?;
     }
-    ["ed25519", "ecdsa"]
-        .into_iter()
-        .try_for_each(|kind| keygen(&["-q", "-N", "", "-t", kind, "-f", &format!("/etc/ssh/ssh_host_{kind}_key")]))
+    Ok(())
 }
 
-fn keygen(arguments: &[&str]) -> io::Result<()> {
-    match Command::new("ssh-keygen").env("PATH", DEFAULT_PATH).args(arguments).stdin(Stdio::null()).status() {
+fn make_missing_keys() -> io::Result<()> {
+    match Command::new("ssh-keygen").env("PATH", DEFAULT_PATH).arg("-A").stdin(Stdio::null()).status() {
         Ok(status) if !status.success() => Err(io::Error::other(format!("ssh-keygen: {status}"))),
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
         _ => Ok(()),

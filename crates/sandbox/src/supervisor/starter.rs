@@ -57,7 +57,7 @@ impl Helpers {
 /// The files of a guest that is to be restored.
 enum Found {
     /// Not yet checked against their checksum.
-    Stored(Saved),
+    Stored(Box<Saved>),
     Verified(SavedFiles),
 }
 
@@ -124,11 +124,14 @@ impl Starter {
         let spec = Spec { memory: Memory::Saved(files), devices: description.shape.devices, ..self.spec.clone() };
         let vm = self.start(&spec, instance.as_deref_mut())?;
         let go_on = || {
-            // While the VMM starts up.
-            if let Found::Stored(saved) = found {
-                saved.check_files()?;
-            }
-            vm.load()?;
+            // Side by side, since the guest does not run before both are done.
+            let check = || if let Found::Stored(saved) = found { saved.check_files() } else { Ok(()) };
+            let (checked, loaded) = thread::scope(|scope| {
+                let checking = scope.spawn(|| check().inspect_err(|_| vm.kill()));
+                let loaded = vm.load();
+                (checking.join().expect("checking does not panic"), loaded)
+            });
+            checked.and(loaded.map_err(Into::into))?;
             // From here on its disks change.
             instance.iter().try_for_each(|instance| instance.forget_memory())?;
             self.configure(vm.clone(), vm.connect(&self.broker)?, spec, instance.as_deref())
@@ -164,7 +167,9 @@ impl Starter {
             let upper = &self.spec.disks[0].path;
             files::remove_file(upper)?;
             let copied = upper::copy(&template.upper(), upper).map_err(anyhow::Error::new);
-            match copied.and_then(|()| self.restore(&template.description.clone(), &Found::Stored(template), None)) {
+            match copied
+                .and_then(|()| self.restore(&template.description.clone(), &Found::Stored(template.into()), None))
+            {
                 // A failure with a code is the image's, and a boot would fare no better.
                 Err(error) if matches!(error.downcast_ref(), Some(vm::Error::Init { .. })) => return Err(error),
                 Err(error) if self.state.aborted().is_none() => tracing::info!("the template is of no use: {error:#}"),
@@ -213,7 +218,7 @@ impl Starter {
             self.unpack(&files.state, draft.path(), SavedFiles::STATE)?;
             draft.finish(saved.clone())?;
         }
-        slot.find().map(Found::Stored).context("it was pruned as it was unpacked")
+        slot.find().map(|unpacked| Found::Stored(unpacked.into())).context("it was pruned as it was unpacked")
     }
 
     fn unpack(&self, disk: &RootDisk, directory: &Path, name: &str) -> Result<PathBuf> {
@@ -227,5 +232,5 @@ fn own_memory(instance: Option<&Instance>) -> Result<Found> {
     let instance = instance.context("only an instance has its own")?;
     let saved = Saved::open(&instance.memory_path())?.context("it has gone")?;
     saved.check_upper(instance.upper())?;
-    Ok(Found::Stored(saved))
+    Ok(Found::Stored(saved.into()))
 }

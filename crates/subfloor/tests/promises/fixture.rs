@@ -159,8 +159,11 @@ fn write_the_fixture_of_this_version() {
         ["installed kernel", "its initramfs"].map(|text| store.put_bytes(&lease, text.as_bytes()).unwrap());
     store.install_kernel(&KernelBlobs { kernel, initrd, modules: None }).unwrap();
     drop(lease);
-    let upper =
-        Instance::create(&store, "box", metadata, Contents::Empty { size: 32 << 20 }).unwrap().0.upper().to_owned();
+    let upper = Instance::create(&store, "box", metadata, Contents::Empty { size: 32 << 20 }, |_| Ok(()))
+        .unwrap()
+        .0
+        .upper()
+        .to_owned();
     run(tool("debugfs").args(["-wR", "write kernel written"]).arg(upper).current_dir(cli.path("")));
     cli.ok(&["snapshot", "create", "box", "snap", "--comment", "kept"]);
     let names = ["store", "pool", "registry", "archive.tar", "kernel"];

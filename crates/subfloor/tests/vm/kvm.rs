@@ -111,7 +111,7 @@ fn memory_is_saved_and_restored_on_real_firecracker() {
     let output = nested.run(&script.replace("PORT", &port));
     println!("{output}");
     let after =
-        |label| output.lines().filter_map(|line| line.strip_prefix(label)).map(String::from).collect::<Vec<_>>();
+        |label| output.lines().filter_map(|line| Some(line.split_once(label)?.1)).map(String::from).collect::<Vec<_>>();
     let boots = after("boot: ");
     assert!(boots.len() == 21 && boots.iter().all(|boot| *boot == boots[0]));
     assert_eq!(after("identity: ").len(), 26);

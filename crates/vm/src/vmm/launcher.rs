@@ -16,7 +16,7 @@ use super::{accel, firecracker, host, qemu, vz};
 use crate::control::Control;
 use crate::network::{Network, PortForward};
 use crate::spec::{Backing, Machine, Mounted, Spec};
-use crate::{kernel, process};
+use crate::{host_keys, kernel, process};
 
 /// Those that this system may have, the preferred one first.
 pub const NATIVE: [Vmm; 2] =
@@ -164,6 +164,7 @@ impl Launcher {
         Configuration {
             hostname: spec.identity.hostname.clone(),
             machine_id: spec.identity.machine_id.clone(),
+            host_keys: host_keys::generate(),
             // Each has 122 random bits, and the kernel wants 256.
             entropy: Bytes((0..3).flat_map(|_| uuid::Uuid::new_v4().into_bytes()).collect()),
             clock: SystemTime::now(),
