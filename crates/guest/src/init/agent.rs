@@ -193,6 +193,8 @@ impl Agent {
     fn configure(&self, stream: &Stream, configuration: Configuration) -> io::Result<()> {
         let mut guest = lock(&self.guest);
         if let Some(guest) = &mut *guest {
+            // Its processes wake up with it, and should not get far under the old identity. This is of one thread.
+            let _ = rustix::process::nice(-20);
             return guest.reconfigure(configuration, &self.host).map_or_else(refusal, |()| Reply::Done).send(stream);
         }
         let root = lock(&self.root).take();

@@ -69,7 +69,10 @@ fn while_saved<T>(
 ) -> Result<T> {
     let Guest { vm, link, spec, .. } = guest;
     // Should the memory be of no use later, the disks hold all that was written, and the upper is clean.
-    link.agent()?.sync(matches!(spec.memory, Memory::ToShare { .. }))?;
+    let is_to_ship = matches!(spec.memory, Memory::ToShare { .. });
+    if is_to_ship || !spec.mounts.is_empty() {
+        link.agent()?.sync(is_to_ship)?;
+    }
     let _frozen = link.agent()?.freeze()?;
     let outcome = vm.save(link, directory).map_err(Into::into).and_then(|()| work(describe(guest)?));
     if then == Then::RunOn || outcome.is_err() {

@@ -124,6 +124,8 @@ pub struct Launcher {
     program: PathBuf,
     pub accel: Accel,
     share_front: ShareFront,
+    /// If it has been asked for, which takes as long as the VMM's own start.
+    version: Option<String>,
 }
 
 impl Launcher {
@@ -136,7 +138,8 @@ impl Launcher {
     pub fn for_saved(vmm: Vmm, was_emulated: bool) -> Result<Self, Error> {
         let before =
             if was_emulated { Accel::Emulation(Some("the guest was saved so".into())) } else { Accel::Hardware };
-        Self::with(vmm, |_| Ok(accel::without_trial()?.unwrap_or(before)))
+        let launcher = Self::with(vmm, |_| Ok(accel::without_trial()?.unwrap_or(before)))?;
+        Ok(Self { version: Some(launcher.version()), ..launcher })
     }
 
     fn with(vmm: Vmm, accel_of_qemu: impl FnOnce(&Path) -> Result<Accel, Error>) -> Result<Self, Error> {
@@ -145,7 +148,7 @@ impl Launcher {
         // So that Firecracker's front can be tested and measured where Firecracker cannot run.
         let wants_stream = vmm == Vmm::Qemu && std::env::var_os("SUBFLOOR_TEST_SHARE_STREAM").is_some();
         let share_front = if wants_stream { ShareFront::Stream } else { driver(vmm).share_front() };
-        Ok(Self { vmm, program, accel, share_front })
+        Ok(Self { vmm, program, accel, share_front, version: None })
     }
 
     /// Makes the next launcher try KVM again.
@@ -194,7 +197,7 @@ impl Launcher {
 
     /// The VMM's name and version, in its own words.
     pub fn version(&self) -> String {
-        host::version(&self.program).unwrap_or_else(|| self.vmm.to_string())
+        self.version.clone().or_else(|| host::version(&self.program)).unwrap_or_else(|| self.vmm.to_string())
     }
 
     /// Changes with the VMM's version, and is had without running it.
