@@ -24,7 +24,7 @@ PAIRS = [
     Pair("boot", "Boot and run", "run --cold -- true", "plain QEMU with a minimal BusyBox initramfs", "plain QEMU"),
     Pair("transfer", "Pull on loopback", "loopback: image pull of the bootable image", "loopback: skopeo copy", "skopeo"),
     Pair("transfer", "Pull and convert, slow link", "slow link: image pull, download and conversion", "slow link: skopeo copy, download alone", "skopeo, pull alone"),
-    Pair("lazy", "Cold lazy systemd boot", "systemd boot with a boot set: time", "warm local systemd boot", "warm local boot"),
+    Pair("lazy", "Cold lazy systemd boot", "systemd boot with a boot set, chunked: time", "warm local systemd boot", "warm local boot"),
     Pair("lazy", "NBD reads of 4 KiB", "cached NBD reads of 4k: subfloor", "cached NBD reads of 4k: nbdkit file", "nbdkit"),
     Pair("registry", "Registry: 64 KiB ranges", "64 KiB ranges: subfloor", "64 KiB ranges: docker-registry", "docker-registry"),
     Pair("registry", "Registry: gc, a tenth garbage", "gc of 100,000 blobs, a tenth garbage: subfloor", "gc of 100,000 blobs, a tenth garbage: docker-registry", "docker-registry"),

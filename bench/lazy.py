@@ -1,6 +1,6 @@
 """Lazy streaming from docker-registry behind the slow link, from an empty store, counting every byte on the link.
 
-    lazy.py [PART...]       boot, command, readers, sharing or nbd; all of them by default
+    lazy.py [PART...]       forms, boot, command, readers, sharing or nbd; all of them by default
 
 SUBFLOOR_BENCH_SITE names a directory in which the built images are kept for the next run.
 """
@@ -10,18 +10,23 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 from harness import MB, Report, background, corpus_image, docker_registry, run, scratch, subfloor, timed, tool
 from slow_link import Link, slow_link
 
 ROUNDS = 3
+COMMAND_ROUNDS = 5
 READERS = 20
+# The tag of `full` in each form.
+FORMS = {"chunked": "full", "layers": "layers"}
+ALIKE = {"over chunked: time": 1.1, "over chunked: bytes": 1.1}
 READ_AHEAD_SECTORS = "256"
 SMALL_IMAGES = ["debian", "python", "node"]
 BOOT = ["--net", "none", "--boot", "--", "systemctl", "is-system-running", "--wait"]
@@ -41,13 +46,14 @@ class Site:
 
 
 def prepare(store: Path, host: str) -> None:
-    tags = ["full", "base", "rebuilt", *SMALL_IMAGES]
-    for tag in tags:
-        run(subfloor(store, "image", "build", "--from", corpus_image(tag), "-t", tag, "--chunked"))
-    run(subfloor(store, "image", "profile", "full", "-t", "full-boot", *BOOT))
-    run(subfloor(store, "image", "profile", "full", "-t", "full-command", "--net", "none", "--", *FIRST_COMMAND))
-    for tag in [*tags, "full-boot", "full-command"]:
+    images = [(tag, tag, "chunked") for tag in ["full", "base", "rebuilt", *SMALL_IMAGES]] + [("layers", "full", "layers")]
+    for tag, image, form in images:
+        run(subfloor(store, "image", "build", "--from", corpus_image(image), "-t", tag, "--form", form))
         run(subfloor(store, "image", "push", tag, f"{host}/images:{tag}"))
+    for tag in FORMS.values():
+        for purpose, workload in [("boot", BOOT), ("command", ["--net", "none", "--", *FIRST_COMMAND])]:
+            run(subfloor(store, "image", "profile", tag, "-t", f"{tag}-{purpose}", *workload))
+            run(subfloor(store, "image", "push", f"{tag}-{purpose}", f"{host}/images:{tag}-{purpose}"))
 
 
 @contextmanager
@@ -90,40 +96,85 @@ def serve_first_command(store: Path, image: str, work: Path) -> float:
         return first_command(work.with_suffix(".erofs"), work) - start
 
 
-def boot(report: Report, site: Site) -> None:
-    def cold(tag: str) -> tuple[float, float, int]:
+def forms(report: Report, _site: Site) -> None:
+    """Each build starts from the OCI layout and an empty store, so it also copies the layers in and finds the kernel."""
+
+    def export() -> float:
+        with scratch() as work:
+            return timed(subfloor(work / "store", "image", "export", corpus_image("full"), "-o", work / "disk")).seconds
+
+    sizes: dict[str, int] = {}
+
+    def build(form: str) -> float:
         with scratch() as store:
-            seconds = timed(subfloor(store, "run", "--lazy", site.slow(tag), *BOOT)).seconds
-        size, requests = site.link.take_counts()
-        return seconds, size / MB, requests
+            seconds = timed(subfloor(store, "image", "build", "--from", corpus_image("full"), "-t", "full", "--form", form)).seconds
+            blobs = json.loads(run(subfloor(store, "--json", "image", "inspect", "full")))["blobs"]
+        sizes[form] = sum(blob["size_bytes"] for blob in blobs if blob["role"] in [form, "index"])
+        sizes["gzip"] = sum(blob["size_bytes"] for blob in blobs if blob["role"] == "layer")
+        return seconds
 
-    def warm() -> float:
-        return timed(subfloor(site.store, "run", "full", "--cold", *BOOT)).seconds
+    exporting, chunking, indexing = map(median, zip(*[(export(), build("chunked"), build("layers")) for _ in range(ROUNDS)]))
+    report.figure("image export", exporting, "s")
+    for form, seconds, most_time, most_size in [("chunked", chunking, 2.5, 100), ("layers", indexing, 1.5, 5)]:
+        report.figure(f"--form {form}: build", seconds, "s")
+        report.figure(f"--form {form}: build over export", seconds / exporting, at_most=most_time)
+        report.figure(f"--form {form}: size", sizes[form] / MB, "MB")
+        report.figure(f"--form {form}: size over the gzip layers", 100 * sizes[form] / sizes["gzip"], "%", at_most=most_size)
 
-    seconds, size, requests = cold("full")
-    report.figure("systemd boot without a boot set: fetched", size, "MB", at_most=50)
-    report.figure("systemd boot without a boot set: requests", requests)
-    report.figure("systemd boot without a boot set: time", seconds, "s")
-    warm()
-    warm_seconds, seconds, sizes, counts = zip(*[(warm(), *cold("full-boot")) for _ in range(ROUNDS)])
-    report.figure("systemd boot with a boot set: fetched", max(sizes), "MB", at_most=40)
-    report.figure("systemd boot with a boot set: requests", max(counts), at_most=25)
-    report.figure("systemd boot with a boot set: time", median(seconds), "s")
-    report.figure("warm local systemd boot", median(warm_seconds), "s")
-    report.figure("systemd boot with a boot set: later than warm by", median(seconds) - median(warm_seconds), "s", at_most=2.5)
+
+class Cold(NamedTuple):
+    """A start from an empty store."""
+
+    seconds: float
+    megabytes: float
+    requests: int
+
+
+def compare_forms(site: Site, suffix: str, rounds: int, start: Callable[[Path, str], float]) -> dict[str, Cold]:
+    """Starts each form in turn. Gives the median time, and the largest counts."""
+    results: dict[str, list[Cold]] = {form: [] for form in FORMS}
+    for _ in range(rounds):
+        for form, tag in FORMS.items():
+            with scratch() as work:
+                os.sync()
+                seconds = start(work, site.slow(tag + suffix))
+            size, requests = site.link.take_counts()
+            results[form].append(Cold(seconds, size / MB, requests))
+    columns = {form: list(zip(*runs)) for form, runs in results.items()}
+    return {form: Cold(median(times), max(sizes), max(counts)) for form, (times, sizes, counts) in columns.items()}
+
+
+def report_forms(report: Report, label: str, found: dict[str, Cold], most: dict[str, float]) -> None:
+    """`most` has the targets, by the ends of the labels."""
+    chunked, layers = found["chunked"], found["layers"]
+    for form, cold in found.items():
+        for name, value, unit in [("time", cold.seconds, "s"), ("fetched", cold.megabytes, "MB"), ("requests", cold.requests, "")]:
+            report.figure(f"{label}, {form}: {name}", value, unit, at_most=most.get(f"{form}: {name}"))
+    for name, ratio in [("time", layers.seconds / chunked.seconds), ("bytes", layers.megabytes / chunked.megabytes)]:
+        report.figure(f"{label}, layers over chunked: {name}", ratio, at_most=most.get(f"over chunked: {name}"))
+
+
+def boot(report: Report, site: Site) -> None:
+    def cold(store: Path, image: str) -> float:
+        return timed(subfloor(store, "run", "--lazy", "--cold", image, *BOOT)).seconds
+
+    report_forms(report, "systemd boot without a boot set", compare_forms(site, "", 1, cold), {"chunked: fetched": 50})
+    trained = compare_forms(site, "-boot", ROUNDS, cold)
+    report_forms(report, "systemd boot with a boot set", trained, {"chunked: fetched": 40, "chunked: requests": 25, **ALIKE})
+    run(subfloor(site.store, "image", "build", "--from", "full", "-t", "whole", "--form", "erofs"))
+    warm = median(timed(subfloor(site.store, "run", "whole", "--cold", *BOOT)).seconds for _ in range(ROUNDS))
+    report.figure("warm local systemd boot", warm, "s")
+    report.figure("systemd boot with a boot set: later than warm by", trained["chunked"].seconds - warm, "s", at_most=2.5)
 
 
 def command(report: Report, site: Site) -> None:
-    def cold(tag: str) -> tuple[float, float]:
-        with scratch() as work:
-            os.sync()
-            seconds = serve_first_command(work / "store", site.slow(tag), work / "root")
-        return seconds, site.link.take_counts()[0] / MB
+    def cold(work: Path, image: str) -> float:
+        return serve_first_command(work / "store", image, work / "root")
 
-    for tag, label, most_seconds, most_mb in [("full", "without", 5, 45), ("full-command", "with", 2.5, 32)]:
-        seconds, sizes = zip(*[cold(tag) for _ in range(ROUNDS)])
-        report.figure(f"first command {label} a boot set: time", median(seconds), "s", at_most=most_seconds)
-        report.figure(f"first command {label} a boot set: fetched", max(sizes), "MB", at_most=most_mb)
+    most = {"chunked: time": 5, "chunked: fetched": 36, "layers: fetched": 60, "over chunked: time": 1.5}
+    report_forms(report, "first command without a boot set", compare_forms(site, "", COMMAND_ROUNDS, cold), most)
+    most = {"chunked: time": 2.5, "chunked: fetched": 23, "chunked: requests": 10, **ALIKE}
+    report_forms(report, "first command with a boot set", compare_forms(site, "-command", COMMAND_ROUNDS, cold), most)
 
 
 def readers(report: Report, site: Site) -> None:
@@ -173,6 +224,8 @@ def nbd(report: Report, site: Site) -> None:
         run([tool("nbdcopy"), f"nbd+unix:///?socket={work / 'ours'}", work / "plain"])
         with background([tool("nbdkit"), "--foreground", "--readonly", "--unix", work / "theirs", "file", work / "plain"]):
             os.sync()
+            # nbdcopy evicts what it writes from the page cache, where our chunks are.
+            run([tool("cksum"), work / "plain"])
             for size in ["4k", "1m"]:
                 rates = [(read_rate(work / "ours", size), read_rate(work / "theirs", size)) for _ in range(ROUNDS)]
                 ours, theirs = map(median, zip(*rates))
@@ -192,7 +245,7 @@ def main() -> None:
             if not (directory / "ready").exists():
                 prepare(directory / "store", host)
                 (directory / "ready").touch()
-            for part in [boot, command, readers, sharing, nbd]:
+            for part in [forms, boot, command, readers, sharing, nbd]:
                 if part.__name__ in (sys.argv[1:] or [part.__name__]):
                     part(report, Site(host, directory / "store", link))
     report.finish()

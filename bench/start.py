@@ -134,7 +134,7 @@ def warm(report: Report, work: Path) -> None:
     store, boot = work / "store", ["--net", "none", "--boot", "--", *BOOT_AND_ASK]
     with docker_registry(work / "registry") as host, slow_link(host) as link:
         if not (work / "has-full").exists():
-            run(subfloor(store, "image", "build", "--from", corpus_image("full"), "-t", "full", "--chunked"))
+            run(subfloor(store, "image", "build", "--from", corpus_image("full"), "-t", "full", "--form", "chunked"))
             run(subfloor(store, "image", "profile", "full", "-t", "full", *boot))
             (work / "has-full").touch()
         run(subfloor(store, "image", "warm", "full", "-t", "warm", *boot))

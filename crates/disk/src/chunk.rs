@@ -12,17 +12,41 @@ use zstd::bulk::{Compressor, Decompressor};
 
 /// Half a guest's read-ahead. Larger chunks waste bytes on scattered reads; smaller ones swell the index.
 pub(crate) const CHUNK_SIZE: u64 = 64 << 10;
-/// Chunks are named by their compressed bytes, so another level would share nothing with older images.
-const ZSTD_LEVEL: i32 = 6;
+/// A chunk is held in memory whole.
+pub(crate) const MAX_CHUNK: u64 = 4 << 20;
+/// Version 1 names chunks by their compressed bytes, so another level would share nothing with older images.
+const ZSTD_LEVEL_1: i32 = 6;
+/// Free to change. A whole pull then fetches the chunks that it holds only as frames of the old level.
+const ZSTD_LEVEL_2: i32 = 5;
 
 pub(crate) type Hash = [u8; 32];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Encoding {
     Raw = 0,
+    /// A zstd frame, and the hash is that of the frame.
     Zstd = 1,
     /// Raw, and the hash only names a place in a blob.
     Unverified = 2,
+    /// A zstd frame, or nothing if a layer has the bytes. The hash is that of the plain bytes.
+    Named = 3,
+}
+
+/// A filesystem image that is to be chunked.
+pub trait PlainBytes: Sync {
+    fn size(&self) -> io::Result<u64>;
+
+    fn fill(&self, offset: u64, out: &mut [u8]) -> io::Result<()>;
+}
+
+impl PlainBytes for File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn fill(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(out, offset)
+    }
 }
 
 /// Names a chunk's plain bytes in the cache.
@@ -45,42 +69,56 @@ pub(crate) struct Chunk {
 }
 
 thread_local! {
-    static COMPRESSOR: RefCell<Compressor<'static>> =
-        RefCell::new(Compressor::new(ZSTD_LEVEL).expect("the level is valid"));
+    static COMPRESSOR: RefCell<Compressor<'static>> = RefCell::default();
     static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
 impl Chunk {
-    /// The encoding is part of the key: else one image could plant another's zstd frame as plain bytes.
+    /// What the hash is of is part of the key: else one image could plant another's zstd frame as plain bytes.
     pub fn key(&self) -> Key {
         let mut key = self.hash;
-        key[0] ^= self.encoding as u8;
+        if self.encoding != Encoding::Named {
+            key[0] ^= self.encoding as u8;
+        }
         Key(key)
     }
 
+    pub fn is_in_layer(&self) -> bool {
+        self.stored.is_empty()
+    }
+
     pub fn decode(&self, stored: Bytes) -> io::Result<Bytes> {
-        if self.encoding != Encoding::Zstd {
-            return Ok(stored);
+        match self.encoding {
+            Encoding::Zstd | Encoding::Named => decompress(&stored, length(&self.plain)).map(Bytes::from),
+            Encoding::Raw | Encoding::Unverified => Ok(stored),
         }
-        let plain = DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress(&stored, length(&self.plain)))?;
-        if plain.len() != length(&self.plain) {
-            return Err(io::Error::other("a chunk is shorter than its index says"));
-        }
-        Ok(plain.into())
-    }
-
-    /// The stored bytes, if whoever made the chunk compressed as we do. The caller checks the hash.
-    pub fn encode(&self, plain: Bytes) -> io::Result<Bytes> {
-        if self.encoding == Encoding::Zstd { compress(&plain).map(Bytes::from) } else { Ok(plain) }
     }
 }
 
-pub(crate) fn compress(plain: &[u8]) -> io::Result<Vec<u8>> {
-    COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(plain))
+impl Encoding {
+    /// The stored bytes, if whoever made the chunk compressed as we do.
+    pub fn encode(self, plain: Bytes) -> io::Result<Bytes> {
+        let level = match self {
+            Self::Zstd => ZSTD_LEVEL_1,
+            Self::Named => ZSTD_LEVEL_2,
+            Self::Raw | Self::Unverified => return Ok(plain),
+        };
+        COMPRESSOR.with_borrow_mut(|zstd| {
+            zstd.set_compression_level(level)?;
+            zstd.compress(&plain).map(Bytes::from)
+        })
+    }
 }
 
-pub(crate) fn compress_zeros(length: u64) -> io::Result<Vec<u8>> {
-    compress(&vec![0; in_memory(length)])
+/// Fails unless the frame holds exactly `length` bytes.
+pub(crate) fn decompress(frame: &[u8], length: usize) -> io::Result<Vec<u8>> {
+    let plain = DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress(frame, length))?;
+    if plain.len() == length { Ok(plain) } else { Err(io::Error::other("a frame is shorter than its index says")) }
+}
+
+/// Tells one frame of a chunk from another, which its name does not. The digest of their blob has the last word.
+pub(crate) fn fingerprint(frame: &[u8]) -> u64 {
+    Key(hash(frame)).prefix()
 }
 
 pub(crate) fn hash(bytes: &[u8]) -> Hash {
@@ -96,9 +134,9 @@ pub(crate) fn length(range: &Range<u64>) -> usize {
     in_memory(range.end - range.start)
 }
 
-pub(crate) fn read_range(file: &File, range: &Range<u64>) -> io::Result<Vec<u8>> {
+pub(crate) fn read_range(image: &(impl PlainBytes + ?Sized), range: &Range<u64>) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; length(range)];
-    file.read_exact_at(&mut bytes, range.start)?;
+    image.fill(range.start, &mut bytes)?;
     Ok(bytes)
 }
 

@@ -8,7 +8,7 @@ use oci::Digest;
 pub enum Error {
     #[error("the {what} is malformed: {reason}")]
     Malformed { what: &'static str, reason: &'static str },
-    #[error("the {what} has version {found}, but this Subfloor reads only version 1; upgrade Subfloor")]
+    #[error("the {what} has version {found}, which this Subfloor cannot read; upgrade Subfloor")]
     Version { what: &'static str, found: u32 },
     #[error("cannot use {}", path.display())]
     File { path: PathBuf, source: io::Error },

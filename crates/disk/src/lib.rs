@@ -6,11 +6,13 @@ mod boot_set;
 mod cache;
 mod chunk;
 mod chunker;
+mod cut;
 mod engine;
 mod error;
 #[cfg(target_os = "linux")]
 pub mod fuse;
 mod index;
+mod layered;
 pub mod nbd;
 mod source;
 mod stats;
@@ -19,9 +21,11 @@ pub mod ublk;
 
 pub use boot_set::BootSet;
 pub use cache::{Cache, Checked};
-pub use chunker::{write_chunked, write_sparse};
-pub use engine::{ChunkedBlob, Disk, Extent, Options, Pace};
+pub use chunk::PlainBytes;
+pub use chunker::{IndexVersion, write_chunked, write_sparse};
+pub use engine::{ChunkedBlob, Disk, Extent, LayerBlob, Options, Pace};
 pub use error::Error;
 pub use index::Index;
+pub use layered::{Layer, LayerRun, Layered, write_layered};
 pub use source::{Body, ChunkSource};
 pub use stats::Stats;

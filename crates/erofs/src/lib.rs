@@ -15,7 +15,7 @@ mod plain;
 mod sparse;
 
 pub use compressed::{Compressed, write_compressed};
-pub use plain::write_plain;
+pub use plain::{DataRun, Order, Plain, write_plain};
 
 /// Changes whenever the same layers would give other bytes, so that records of old conversions lapse.
 pub const WRITER_VERSION: u32 = 2;

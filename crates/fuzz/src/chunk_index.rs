@@ -1,5 +1,6 @@
 //! A chunk index, a boot set, and the blob that they describe.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use oci::Digest;
 
 use crate::{RUNTIME, SEPARATOR, parts};
 
-struct Unreachable;
+pub struct Unreachable;
 
 #[async_trait::async_trait]
 impl ChunkSource for Unreachable {
@@ -19,17 +20,29 @@ impl ChunkSource for Unreachable {
     }
 }
 
+pub fn file_of(bytes: &[u8]) -> File {
+    let mut file = tempfile::tempfile().unwrap();
+    file.write_all(bytes).unwrap();
+    file
+}
+
 pub fn run(input: &[u8]) -> bool {
     let [index, set, blob, ..] = parts(input)[..] else { return false };
     let Ok(index) = Index::parse(index, blob.len() as u64) else { return false };
     assert_eq!(Index::parse(&index.to_bytes(), index.chunks_end()).unwrap(), index);
     let boot_set = BootSet::parse(set, &index).ok().inspect(|parsed| assert_eq!(parsed.to_bytes(), set));
 
-    let (cache, mut local, size) = (tempfile::tempdir().unwrap(), tempfile::tempfile().unwrap(), index.size());
-    local.write_all(blob).unwrap();
+    let (cache, local, size) = (tempfile::tempdir().unwrap(), file_of(blob), index.size());
     let source: Arc<dyn ChunkSource> = Arc::new(Unreachable);
     let boot_set = boot_set.map(|set| (set, source.clone()));
-    let blob = ChunkedBlob { name: Digest::of(blob), index: Arc::new(index), source, local: Some(local), boot_set };
+    let blob = ChunkedBlob {
+        name: Digest::of(blob),
+        index: Arc::new(index),
+        source,
+        local: Some(local),
+        boot_set,
+        layers: Vec::new(),
+    };
     let options = Options { cache: Cache::open(cache.path(), 0).unwrap(), read_timeout: Duration::ZERO };
     let _runtime = RUNTIME.enter();
     let disk = Disk::open(size, vec![Extent::Blob { offset: 0, blob }], options).unwrap();
@@ -41,13 +54,14 @@ pub fn run(input: &[u8]) -> bool {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let file_of = |bytes: &[u8]| {
-        let mut file = tempfile::tempfile().unwrap();
-        file.write_all(bytes).unwrap();
-        file
-    };
     let (mut chunked, raw) = (Vec::new(), b"a short disk");
-    let index = disk::write_chunked(&file_of(&[7; 200_000]), &[4096..9000, 12_288..90_000], &mut chunked).unwrap();
+    let index = disk::write_chunked(
+        &file_of(&[7; 200_000]),
+        &[4096..9000, 12_288..90_000],
+        disk::IndexVersion::One,
+        &mut chunked,
+    )
+    .unwrap();
     chunked.truncate(usize::try_from(index.chunks_end()).unwrap());
     vec![
         [&index.to_bytes()[..], b"SFBS\x01\0\0\0\x02\0\0\0\0\0\0\0", &chunked].join(SEPARATOR),

@@ -6,6 +6,7 @@ mod agent;
 mod archives;
 mod chunk_index;
 mod kernels;
+mod layer_chunks;
 mod layers;
 mod nbd;
 mod routes;
@@ -23,10 +24,11 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 9] = [
     Target { name: "layers", run: layers::run, seeds: layers::seeds },
     Target { name: "archives", run: archives::run, seeds: archives::seeds },
     Target { name: "chunk-index", run: chunk_index::run, seeds: chunk_index::seeds },
+    Target { name: "layer-chunks", run: layer_chunks::run, seeds: layer_chunks::seeds },
     Target { name: "nbd", run: nbd::run, seeds: nbd::seeds },
     Target { name: "agent", run: agent::run, seeds: agent::seeds },
     Target { name: "routes", run: routes::run, seeds: routes::seeds },

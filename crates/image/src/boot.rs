@@ -13,7 +13,6 @@ use crate::convert::erofs_disk::{erofs_of, keep_root_disk};
 use crate::convert::kernel::{KernelOptions, default_kernel, put_host_kernel};
 use crate::import::{import, import_blob};
 use crate::manifest::blobs::{annotated, is_bootable, modules_of, set_kernel};
-use crate::manifest::form::Form;
 use crate::manifest::pooled::is_pooled;
 use crate::root_disk::data::RootDisk;
 use crate::root_disk::describe::{Purpose, describe, describe_modules};
@@ -111,7 +110,7 @@ pub fn root_disk(images: &Images, name: &str, options: LazyOptions) -> Result<(R
 }
 
 /// The manifest to boot, in the store with its kernel. Its root disk may stay in its registry or its pool, or be
-/// here only in the chunked form.
+/// here only in a form that needs a disk server.
 fn boot_manifest(images: &Images, resolved: &Resolved, kernel: &KernelOptions, lazy: LazyOptions) -> Result<Manifest> {
     let source = &resolved.image.manifest;
     if let Some(stack) = stack_blob_of(images, source)? {
@@ -121,7 +120,10 @@ fn boot_manifest(images: &Images, resolved: &Resolved, kernel: &KernelOptions, l
         images.store.set_pool_stack(manifest.digest(), &stack)?;
         return Ok(manifest);
     }
-    if annotated(source, annotation::EROFS).is_none_or(|erofs| images.store.has_blob(&erofs)) {
+    // An image whose own blobs were lost, as in a copy by another tool, need not ask for them at every start.
+    let was_rebuilt =
+        lacks_root_disk(images, source) && !lazy.lazy && images.store.converted(source.digest())?.is_some();
+    if !is_bootable(source) || held_blob(images, source, annotation::EROFS).is_some() || was_rebuilt {
         return convert_for_boot(images, resolved, kernel);
     }
     resolved.require_host_platform()?;
@@ -132,7 +134,7 @@ fn boot_manifest(images: &Images, resolved: &Resolved, kernel: &KernelOptions, l
         import(images, resolved)?;
     }
     let held = |key| held_blob(images, source, key);
-    if !is_streamed && (held(Form::CHUNKED.blob).is_none() || own.iter().any(|key| held(key).is_none())) {
+    if !is_streamed && (lacks_root_disk(images, source) || own.iter().any(|key| held(key).is_none())) {
         return convert_for_boot(images, resolved, kernel);
     }
     with_kernel(images, resolved, named_kernel, named_initramfs)

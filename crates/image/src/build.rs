@@ -6,20 +6,46 @@ use anyhow::Result;
 use oci::{Manifest, ManifestFields, annotation};
 
 use crate::Images;
-use crate::convert::bootable::{build_manifest, put_bootable};
-use crate::convert::chunked::add_chunked_form;
+use crate::convert::bootable::{Forms, build_manifest, put_bootable};
 use crate::convert::kernel::KernelOptions;
 use crate::dockerfile::builder::DockerfileOptions;
 use crate::dockerfile::run_builder;
 use crate::import::{Want, import_with};
+use crate::manifest::form::Form;
 use crate::source::resolve::resolve;
 use crate::source::resolved::Resolved;
 
 #[derive(Clone, Debug, Default)]
 pub struct BuildOptions {
     pub kernel: KernelOptions,
-    /// Whether to add the chunked form of the root disk.
+    /// The only forms that the root disk is to have. With none: the EROFS, and those that the image has already.
+    pub forms: Vec<DiskForm>,
+    /// Whether to add the chunked form with an index of version 1.
     pub chunked: bool,
+}
+
+/// A form of an image's root disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DiskForm {
+    /// One compressed file, which boots with no disk server and which Shed reads too.
+    Erofs,
+    /// Chunks that stream best, and that images share.
+    Chunked,
+    /// The same chunks, read from the image's own layers. It adds about 2% to them.
+    Layers,
+}
+
+impl BuildOptions {
+    fn forms(&self) -> Forms {
+        let named =
+            [(DiskForm::Erofs, Form::EROFS), (DiskForm::Chunked, Form::CHUNKED), (DiskForm::Layers, Form::LAYERS)];
+        let wanted: Vec<_> =
+            named.into_iter().filter(|(name, _)| self.forms.contains(name)).map(|(_, form)| form).collect();
+        let mut forms = if wanted.is_empty() { Forms::default() } else { Forms { wanted, keeps_others: false } };
+        forms.wanted.extend(self.chunked.then_some(Form::CHUNKED_V1));
+        forms
+    }
 }
 
 /// Makes the image `name` bootable, and tags the result.
@@ -54,12 +80,9 @@ fn finish(
     tag: &str,
     options: &BuildOptions,
 ) -> Result<Manifest> {
-    let mut fields = ManifestFields::clone(&*build_manifest(images, resolved, &options.kernel)?);
+    let mut fields = ManifestFields::clone(&*build_manifest(images, resolved, &options.kernel, &options.forms())?);
     fields.annotations.extend(variant.map(|stage| (annotation::VARIANT.to_owned(), stage)));
-    let mut manifest = Manifest::new(fields);
-    if options.chunked {
-        manifest = add_chunked_form(images, resolved, manifest)?;
-    }
+    let manifest = Manifest::new(fields);
     put_bootable(images, resolved, &manifest)?;
     images.store.set_tag(tag, manifest.digest())?;
     Ok(manifest)

@@ -11,7 +11,7 @@ use store::Lease;
 use crate::Images;
 use crate::manifest::blobs::{annotated, is_bootable, role_of, stated_size};
 use crate::manifest::form::{Form, blobs_to_boot, essential_blobs, is_optional};
-use crate::root_disk::describe::describe_form;
+use crate::root_disk::describe::{describe_form, read_index};
 use crate::root_disk::open::{fill, open_disk};
 use crate::source::resolved::{Resolved, Supplier};
 use crate::stored::held_blob;
@@ -21,7 +21,7 @@ use crate::stored::held_blob;
 pub(crate) enum Want {
     /// None, for an image whose disk is read from its registry.
     Nothing,
-    /// The boot blobs; the layers only if there are none, or if some are missing and must be rebuilt.
+    /// The boot blobs; the layers only if the root disk is read from them, or must be made from them.
     Boot,
     /// The layers, and those boot blobs that the source has.
     Layers,
@@ -71,8 +71,10 @@ pub(crate) fn import_blobs(
         Want::Layers => image.annotated_blobs().map(|(_, digest)| digest).collect(),
     };
     // The chunked form comes last, since its index tells which chunks are here already.
-    let chunked = image.annotated_blob(Form::CHUNKED.blob).ok().flatten().filter(|blob| boot_blobs.contains(blob));
-    boot_blobs.retain(|blob| Some(blob) != chunked.as_ref());
+    let is_chunked =
+        |(form, blob): &(Form, Digest)| [Form::CHUNKED, Form::CHUNKED_V1].contains(form) && boot_blobs.contains(blob);
+    let chunked: Vec<_> = Form::all_of(image).filter(is_chunked).collect();
+    boot_blobs.retain(|blob| chunked.iter().all(|(_, other)| other != blob));
     let layers = || image.layers.iter().map(|layer| layer.digest.clone());
     let bring = |digest: &Digest| {
         let brought = import_blob(images, from, lease, image, digest);
@@ -82,7 +84,8 @@ pub(crate) fn import_blobs(
         let absent: Vec<_> = blobs.into_iter().filter(|blob| !images.store.has_blob(blob)).collect();
         parallel::map(&absent, images.config.transfers_at_once(), bring).map(drop)
     };
-    let needs_layers = AtomicBool::new(want == Want::Layers || want == Want::Boot && !is_bootable(image));
+    let boots_from_layers = Form::to_pull(image).is_none_or(|form| form == Form::LAYERS);
+    let needs_layers = AtomicBool::new(want == Want::Layers || want == Want::Boot && boots_from_layers);
     bring(&image.config.digest)?;
     from.start(boot_blobs.iter().cloned().chain(layers().filter(|_| needs_layers.load(Ordering::Relaxed))));
     let bring_or_rebuild = |blob: &Digest| match bring(blob) {
@@ -93,10 +96,10 @@ pub(crate) fn import_blobs(
         brought => brought,
     };
     bring_absent(boot_blobs, &bring_or_rebuild)?;
-    if let Some(chunked) = chunked
-        && !pull_chunked(images, image, from.repositories(), lease)?
-    {
-        bring_or_rebuild(&chunked)?;
+    for (form, blob) in chunked {
+        if !pull_chunked(images, image, form, from.repositories(), lease)? {
+            bring_or_rebuild(&blob)?;
+        }
     }
     if needs_layers.into_inner() { bring_absent(layers().collect(), &bring) } else { Ok(()) }
 }
@@ -129,8 +132,13 @@ pub(crate) fn is_missing(error: &anyhow::Error) -> bool {
 
 /// Brings the chunked form into the store, fetching only the chunks that neither the cache nor another image
 /// has. Its index must be there. False, with nothing done, if it has none to go by.
-fn pull_chunked(images: &Images, manifest: &Manifest, repositories: &[Reference], lease: &Lease) -> Result<bool> {
-    let form = Form::CHUNKED;
+fn pull_chunked(
+    images: &Images,
+    manifest: &Manifest,
+    form: Form,
+    repositories: &[Reference],
+    lease: &Lease,
+) -> Result<bool> {
     let has_index = held_blob(images, manifest, form.index).is_some();
     let Some(name) = annotated(manifest, form.blob).filter(|_| has_index) else { return Ok(false) };
     if images.store.has_blob(&name) {
@@ -146,7 +154,9 @@ fn pull_chunked(images: &Images, manifest: &Manifest, repositories: &[Reference]
     }
     let root = describe_form(images, manifest, form, &repositories)?;
     let disk = open_disk(images, &root)?;
-    let bar = images.progress.bytes(&format!("chunked {}", name.short()), Some(form.chunks_end(manifest)?));
+    let bar = images
+        .progress
+        .bytes(&format!("chunked {}", name.short()), Some(read_index(images, manifest, form)?.chunks_end()));
     let filling = fill(images, &root, &disk, lease, Pace::Foreground, |bytes| bar.inc(bytes));
     images.runtime().block_on(filling).with_context(|| format!("cannot get the chunked disk {name}"))?;
     Ok(true)

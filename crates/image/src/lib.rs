@@ -30,12 +30,13 @@ pub mod units;
 pub mod warm;
 
 pub use boot::{BootOptions, Bootable, bootable, bootable_pinned, fetch_kernel, root_disk};
-pub use build::{BuildOptions, build, build_dockerfile};
+pub use build::{BuildOptions, DiskForm, build, build_dockerfile};
 pub use catalog::content::Content;
 pub use catalog::inspect::{BlobDetails, Details, Step, history, inspect};
 pub use catalog::list::{Summary, list_images};
 pub use catalog::names::{remove_name, tag_image};
 pub use catalog::prune::{Pruned, prune_chunk_cache, prune_images};
+pub use catalog::rebuild::Rebuilt;
 pub use catalog::verify::{Problem, Verified, verify};
 pub use convert::export::{Format, export};
 pub use convert::kernel::{KernelOptions, default_kernel};

@@ -80,7 +80,7 @@ pub(crate) fn with_boot_set(
 
     let mut pack = images.store.new_blob()?;
     let mut out = BufWriter::with_capacity(1 << 20, &mut pack);
-    images.runtime().block_on(disk.write_pack(0, &set, &mut out))?;
+    let set = images.runtime().block_on(disk.write_pack(0, &set, &mut out))?;
     out.flush()?;
     drop(out);
     let pack = pack.commit(lease)?;

@@ -39,7 +39,13 @@ pub(crate) fn put_manifest_from(
 
 /// Whether the store has the image's root disk in no form.
 pub(crate) fn lacks_root_disk(images: &Images, manifest: &Manifest) -> bool {
-    !Form::all_of(manifest).any(|(_, blob)| images.store.has_blob(&blob))
+    !Form::ALL.into_iter().any(|form| holds_form(images, manifest, form))
+}
+
+/// Whether the store has all the bytes of the image's root disk in this form.
+pub(crate) fn holds_form(images: &Images, manifest: &Manifest, form: Form) -> bool {
+    held_blob(images, manifest, form.blob).is_some()
+        && form.layers(manifest).iter().all(|layer| images.store.has_blob(&layer.digest))
 }
 
 /// Checked at every use, since all the trust in a disk's chunks passes through its index.

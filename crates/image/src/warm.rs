@@ -1,7 +1,6 @@
 //! Warm images: an image with a saved guest, whose files are chunked blobs as a root disk's are.
 
 use std::fs::File;
-use std::io::{BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -9,6 +8,7 @@ use oci::{Digest, Manifest, annotation};
 use serde::{Deserialize, Serialize};
 
 use crate::boot::{BootOptions, Bootable, make_bootable};
+use crate::convert::chunked::put_form;
 use crate::import::import_blob;
 use crate::manifest::blobs::{annotated, with_blobs};
 use crate::manifest::form::{Form, WARM, WARM_PREFIX};
@@ -91,18 +91,8 @@ pub fn store(images: &Images, image: &Bootable, description: &[u8], paths: [&Pat
     let mut fields = (*image.manifest).clone();
     fields.annotations.retain(|key, _| !key.starts_with(WARM_PREFIX));
     for (form, path) in FORMS.into_iter().zip(paths) {
-        let mut blob = images.store.new_blob()?;
-        let mut out = BufWriter::with_capacity(1 << 20, &mut blob);
-        let index = disk::write_sparse(&File::open(path)?, &mut out)?;
-        out.flush()?;
-        drop(out);
-        let blob = blob.commit(&image.lease)?.digest;
-        let values = [
-            (Some(form.blob), blob.to_string()),
-            (Some(form.index), images.store.put_bytes(&image.lease, &index.to_bytes())?.to_string()),
-            (form.chunks_end, index.chunks_end().to_string()),
-        ];
-        fields.annotations.extend(values.into_iter().filter_map(|(key, value)| Some((key?.to_owned(), value))));
+        let file = File::open(path)?;
+        put_form(images, &image.lease, form, &mut fields.annotations, |out| disk::write_sparse(&file, out))?;
     }
     let manifest = with_blobs(&Manifest::new(fields), [(WARM, &images.store.put_bytes(&image.lease, description)?)]);
     put_manifest_like(images, image, &manifest)?;

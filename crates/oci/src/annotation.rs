@@ -14,6 +14,10 @@ pub const SOURCE_REF: &str = "io.shed.source-ref";
 pub const VARIANT: &str = "io.shed.variant";
 /// The digest of the config that the boot annotations were written for.
 pub const BUILT_FOR: &str = "io.subfloor.built-for";
+/// The version of Subfloor's EROFS writer that made the root disk.
+pub const WRITER_VERSION: &str = "io.subfloor.rootfs.writer-version";
+/// `image` if the kernel is the one among the image's own files.
+pub const KERNEL_SOURCE: &str = "io.subfloor.kernel.source";
 
 /// Whether `key` says how an image boots, and so is wrong for any image derived from it.
 pub fn is_boot_key(key: &str) -> bool {

@@ -29,7 +29,7 @@ pub fn convert(tree: &Tree, spool: Spool, generation: Generation, scratch: &Path
         layout.values().flatten().map(|piece| piece.disk_offset..piece.disk_offset + piece.length).collect();
     let data = tempfile::tempfile_in(scratch)?;
     let mut out = Hashing { inner: BufWriter::with_capacity(1 << 20, &data), hasher: Hasher::default() };
-    let index = disk::write_chunked(&plain, &files, &mut out)?;
+    let index = disk::write_chunked(&plain, &files, disk::IndexVersion::One, &mut out)?;
     out.flush()?;
     let layer = StoredLayer {
         generation,

@@ -112,6 +112,7 @@ impl Pool {
     pub(crate) fn blob(&self, layer: &StoredLayer, index: &[u8]) -> Result<ChunkedBlob, Error> {
         let index = Arc::new(Index::parse(index, layer.chunks_end)?);
         Ok(ChunkedBlob {
+            layers: Vec::new(),
             name: layer.data.digest.clone(),
             index,
             source: self.object(layer.data_key()),

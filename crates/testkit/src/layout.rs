@@ -35,7 +35,8 @@ impl Layer {
 }
 
 pub fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    // Level 1 would write one endless block, which no builder does.
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(2));
     encoder.write_all(bytes).unwrap();
     encoder.finish().unwrap()
 }

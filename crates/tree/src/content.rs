@@ -1,7 +1,9 @@
 //! Where file bytes go while the tree holds only their ids.
 
-use std::io;
+use std::io::{self, BufRead, Read};
 use std::ops::Range;
+
+use crate::decompress;
 
 /// A sink's own number for a file's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -32,6 +34,14 @@ impl Shape {
 /// Takes every file of every layer, also those that a later layer deletes. A writer keeps only what the
 /// finished tree names.
 pub trait ContentSink {
+    /// Starts a layer, and gives the tar that is in its blob.
+    fn open_layer(&mut self, blob: Box<dyn BufRead + Send>) -> io::Result<Box<dyn Read + Send>> {
+        decompress(blob)
+    }
+
+    /// Says where in that tar the bytes of the next file start.
+    fn locate(&mut self, _offset: u64) {}
+
     /// Starts a file. Calls of `write` follow with the bytes of its runs, end to end, and then `end`.
     fn begin(&mut self, shape: &Shape) -> io::Result<ContentId>;
 

@@ -9,7 +9,7 @@ use crate::entry::Meaning;
 use crate::limits::{MAX_ENTRIES, MAX_METADATA};
 use crate::read_ahead::ReadAhead;
 use crate::tar::{self, MemberKind};
-use crate::{Change, ContentId, ContentSink, Entry, Error, Fault, Shape, Tree, decompress};
+use crate::{Change, ContentId, ContentSink, Entry, Error, Fault, Shape, Tree};
 
 /// The tree that the image's layers give, with the bytes of their files sent to `sink`.
 pub fn flatten(image: &Image, sink: &mut impl ContentSink) -> Result<Tree, Error> {
@@ -110,7 +110,7 @@ fn read_entries(
     usage: &mut Usage,
 ) -> Result<Vec<Entry>, Stop> {
     let plain = ReadAhead::spawn("layer-read", blob)
-        .and_then(decompress)
+        .and_then(|blob| sink.open_layer(Box::new(blob)))
         .and_then(|plain| ReadAhead::spawn("layer-inflate", plain))
         .map_err(Fault::Read)?;
     let hasher = Hasher::new(diff_id.map_or(Algorithm::Sha256, Digest::algorithm));
@@ -125,6 +125,7 @@ fn read_entries(
                 let mut content = ContentId(0);
                 if let MemberKind::File(shape) = &member.kind {
                     usage.add_runs(shape.runs.len())?;
+                    sink.locate(tar.position());
                     content = copy_content(&mut tar, shape, sink)?;
                 }
                 Entry { path, change: Change::of(member, content)? }

@@ -10,8 +10,7 @@ use std::path::Path;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::segment::Entry;
-use crate::chunk::Key;
-use crate::index::MAX_CHUNK;
+use crate::chunk::{Key, MAX_CHUNK};
 
 const BLOCK: usize = 4096;
 const KEY: usize = size_of::<Key>();

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -58,13 +59,17 @@ impl LocalCopy {
 
     pub fn holds(&self, chunk: &Chunk) -> bool {
         let state = self.state.lock().unwrap();
-        chunk.stored.end <= state.length && !state.damaged.contains(&chunk.stored.start)
+        !chunk.is_in_layer() && chunk.stored.end <= state.length && !state.damaged.contains(&chunk.stored.start)
     }
 
-    /// The chunk's stored bytes, not yet checked.
-    pub fn read(&self, chunk: &Chunk) -> io::Result<Bytes> {
+    pub fn length(&self) -> u64 {
+        self.state.lock().unwrap().length
+    }
+
+    /// Stored bytes, not yet checked.
+    pub fn read(&self, range: &Range<u64>) -> io::Result<Bytes> {
         let file = self.state.lock().unwrap().file.clone().ok_or(io::ErrorKind::NotFound)?;
-        chunk::read_range(&file, &chunk.stored).map(Bytes::from)
+        chunk::read_range(&*file, range).map(Bytes::from)
     }
 
     pub fn note_damaged(&self, chunk: &Chunk) {

@@ -21,6 +21,8 @@ use crate::error::describe;
 const BATCH_BYTES: u64 = 2 << 20;
 /// Batches at once in the foreground, and requests at once for the gaps in one batch.
 const PARALLEL: usize = 4;
+/// Damage to a layer shows only at its end, so each try costs all of it.
+const LAYER_ATTEMPTS: u32 = 2;
 /// A background fill waits until no read has needed the network for this long.
 const QUIET: Duration = Duration::from_secs(1);
 
@@ -54,7 +56,9 @@ impl<'a> Writer<'a> {
         let mut writer = Self { part, file, next: 0, hasher, progress };
         let length = part.copy.refresh();
         for chunk in part.index.chunks().take_while(|chunk| chunk.stored.end <= length) {
-            let Ok(stored) = part.copy.read(&chunk).and_then(|stored| part.check(writer.next, stored)) else { break };
+            let Ok(stored) = part.copy.read(&chunk.stored).and_then(|stored| part.check(writer.next, stored)) else {
+                break;
+            };
             writer.advance(&stored);
             tokio::task::yield_now().await;
         }
@@ -94,6 +98,22 @@ impl<'a> Writer<'a> {
 
 impl Part {
     pub async fn fill(self: &Arc<Self>, pace: Pace, progress: &(dyn Fn(u64) + Sync)) -> Result<(), Error> {
+        let (started, mut backoff) = (Instant::now(), AFTER_FAILURE.with_attempts(LAYER_ATTEMPTS).start());
+        loop {
+            match self.copy_all(pace, progress).await {
+                Err(Error::Mismatch(blob)) if self.is_layer => {
+                    self.start_over();
+                    let cause = "it does not match its digest".to_owned();
+                    let delay = backoff.next_delay(None);
+                    tokio::time::sleep(delay.ok_or(Error::Unavailable { blob, waited: started.elapsed(), cause })?)
+                        .await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn copy_all(self: &Arc<Self>, pace: Pace, progress: &(dyn Fn(u64) + Sync)) -> Result<(), Error> {
         let unwritable = || Error::file(self.copy.path());
         self.shared.cache.create().map_err(unwritable())?;
         let mut lock = self.copy.lock().await.map_err(unwritable())?;

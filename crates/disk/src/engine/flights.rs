@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use crate::Cache;
 use crate::cache::FetchLocks;
-use crate::chunk::{Chunk, Key};
+use crate::chunk::Key;
 
 /// A read overtakes a boot set that has more than this to receive first. Nearer than that, waiting is about as
 /// fast, and saves a request.
@@ -95,13 +95,13 @@ impl Flights {
         Self { by_key: Mutex::default(), locks: FetchLocks::open(cache) }
     }
 
-    /// A ticket for each of the numbered `chunks` that nobody is fetching, or that `need` may take over.
-    pub fn tickets(self: &Arc<Self>, chunks: impl Iterator<Item = (usize, Chunk)>, need: Need) -> Vec<Ticket> {
+    /// A ticket for each of `chunks` that nobody is fetching, or that `need` may take over. Each is given as its
+    /// number, its key and the bytes that it takes on the way.
+    pub fn tickets(self: &Arc<Self>, chunks: impl Iterator<Item = (usize, Key, u64)>, need: Need) -> Vec<Ticket> {
         let received = Arc::<AtomicU64>::default();
         let mut tickets = Vec::new();
         let mut bytes_before = 0;
-        for (number, chunk) in chunks {
-            let key = chunk.key();
+        for (number, key, stored_length) in chunks {
             let mut flights = self.by_key.lock().unwrap();
             let is_mine = match (flights.get(&key).map(|flight| &flight.stage), need) {
                 (None, _) => self.locks.take(&key) || need == Need::Insist,
@@ -119,7 +119,7 @@ impl Flights {
                     Need::Read | Need::Overtake | Need::Insist => Stage::Requested,
                 };
                 flights.insert(key, Flight { arrival, stage });
-                let (stored_length, received) = (chunk.stored.end - chunk.stored.start, received.clone());
+                let received = received.clone();
                 tickets.push(Ticket { number, key, stored_length, sender, received, flights: self.clone() });
                 bytes_before += stored_length;
             }

@@ -2,13 +2,14 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 
 use crate::cache::View;
-use crate::chunk::{self, Chunk, Key};
+use crate::chunk::{self, Chunk, Encoding, Key};
 use crate::stats::Counters;
 use crate::{Cache, Index};
 
@@ -22,11 +23,19 @@ struct Memory {
     size: usize,
 }
 
+/// Where another blob has a chunk, and in which encoding.
+#[derive(Clone)]
+pub struct Loan {
+    pub blob: Arc<File>,
+    pub stored: Range<u64>,
+    pub encoding: Encoding,
+}
+
 pub struct Held {
     pub cache: View,
     memory: Mutex<Memory>,
     /// Where other blobs have this disk's chunks, by the prefix of their keys.
-    lent: Mutex<HashMap<u64, (Arc<File>, u64)>>,
+    lent: Mutex<HashMap<u64, Loan>>,
     is_bypassing: AtomicBool,
     counters: Arc<Counters>,
 }
@@ -40,15 +49,15 @@ impl Held {
     pub fn lend(&self, index: &Index, blob: File) {
         let length = blob.metadata().map_or(0, |file| file.len());
         let blob = Arc::new(blob);
-        let wanted = index.chunks().filter(|chunk| chunk.stored.end <= length && self.cache.wants(&chunk.key()));
-        self.lent
-            .lock()
-            .unwrap()
-            .extend(wanted.map(|chunk| (chunk.key().prefix(), (blob.clone(), chunk.stored.start))));
+        let is_there = |chunk: &Chunk| !chunk.is_in_layer() && chunk.stored.end <= length;
+        let wanted = index.chunks().filter(|chunk| is_there(chunk) && self.cache.wants(&chunk.key()));
+        let loan = |chunk: Chunk| {
+            (chunk.key().prefix(), Loan { blob: blob.clone(), stored: chunk.stored, encoding: chunk.encoding })
+        };
+        self.lent.lock().unwrap().extend(wanted.map(loan));
     }
 
-    /// The blob that has the chunk with this key, and the offset in it.
-    pub fn lender(&self, key: &Key) -> Option<(Arc<File>, u64)> {
+    pub fn lender(&self, key: &Key) -> Option<Loan> {
         self.lent.lock().unwrap().get(&key.prefix()).cloned()
     }
 

@@ -5,7 +5,7 @@ use std::io;
 use bytes::Bytes;
 
 use super::part::Part;
-use crate::chunk::{self, Chunk};
+use crate::chunk::{self, Chunk, Encoding};
 
 impl Part {
     /// Whether the chunk seems to be here. If [`Self::read_held`] then finds it damaged, it no longer does.
@@ -29,7 +29,8 @@ impl Part {
             return true;
         } else {
             held.recall(&chunk).or_else(|| {
-                let plain = self.use_local_blob(number, |stored| chunk.decode(stored))?;
+                let plain =
+                    self.use_copy(&chunk, |stored| self.open(number, stored)).or_else(|| self.borrow(number))?;
                 held.remember(chunk.key(), plain.clone());
                 Some(plain)
             })
@@ -39,36 +40,43 @@ impl Part {
 
     /// The chunk's verified bytes as stored.
     pub fn stored_held(&self, number: usize) -> Option<Bytes> {
-        let chunk = self.index.chunk(number);
-        let stored = self.use_local_blob(number, Ok).or_else(|| {
-            let stored = chunk.encode(self.shared.held.plain(&chunk)?).ok()?;
-            match self.index.is_verified() {
-                // Another compressor gives other bytes, and that is no damage.
-                true => (chunk::hash(&stored) == chunk.hash).then_some(stored),
-                false => self.check(number, stored).ok(),
-            }
-        });
+        let (held, chunk) = (&self.shared.held, self.index.chunk(number));
+        if chunk.is_in_layer() {
+            return Some(Bytes::new());
+        }
+        // Another compressor gives other bytes for the same chunk, and that is no damage.
+        let if_same = |stored: Bytes| match self.index.is_verified() {
+            true => self.index.is_stored_as(number, &stored).then_some(stored),
+            false => self.check(number, stored).ok(),
+        };
+        let lent = || {
+            let loan = held.lender(&chunk.key())?;
+            if_same(chunk::read_range(&*loan.blob, &loan.stored).ok()?.into())
+        };
+        let encoded = || if_same(chunk.encoding.encode(held.plain(&chunk).or_else(|| self.borrow(number))?).ok()?);
+        let stored = self.use_copy(&chunk, |stored| self.check(number, stored)).or_else(lent).or_else(encoded);
         stored.filter(|stored| stored.len() == chunk::length(&chunk.stored) && !self.is_refuted())
     }
 
-    fn use_local_blob(&self, number: usize, then: impl Fn(Bytes) -> io::Result<Bytes>) -> Option<Bytes> {
-        let chunk = self.index.chunk(number);
-        let checked = |stored: io::Result<Bytes>| {
-            let outcome = stored.and_then(|stored| self.check(number, stored)).and_then(&then);
-            outcome.inspect_err(|error| tracing::warn!("a blob on local disk is damaged: {error}")).ok()
-        };
-        if self.copy.holds(&chunk) {
-            match checked(self.copy.read(&chunk)) {
-                None => self.copy.note_damaged(&chunk),
-                found => return found,
-            }
-        }
-        let (blob, start) = self.shared.held.lender(&chunk.key())?;
-        let range = start..start + (chunk.stored.end - chunk.stored.start);
-        let found = checked(chunk::read_range(&blob, &range).map(Bytes::from));
-        if found.is_none() {
-            self.shared.held.forget_lender(&chunk.key());
-        }
-        found
+    /// What `check` makes of the chunk in the blob's own copy.
+    fn use_copy(&self, chunk: &Chunk, check: impl FnOnce(Bytes) -> io::Result<Bytes>) -> Option<Bytes> {
+        let found = self.copy.holds(chunk).then(|| self.copy.read(&chunk.stored).and_then(check))?;
+        found.inspect_err(warn_of_damage).inspect_err(|_| self.copy.note_damaged(chunk)).ok()
     }
+
+    /// The chunk's verified, plain bytes from another blob.
+    fn borrow(&self, number: usize) -> Option<Bytes> {
+        let (held, chunk) = (&self.shared.held, self.index.chunk(number));
+        let loan = held.lender(&chunk.key())?;
+        let open = |stored: Vec<u8>| match loan.encoding {
+            Encoding::Zstd => self.open(number, stored.into()),
+            encoding => self.check_plain(number, Chunk { encoding, ..chunk.clone() }.decode(stored.into())),
+        };
+        let found = chunk::read_range(&*loan.blob, &loan.stored).and_then(open);
+        found.inspect_err(warn_of_damage).inspect_err(|_| held.forget_lender(&chunk.key())).ok()
+    }
+}
+
+pub fn warn_of_damage(error: &io::Error) {
+    tracing::warn!("a blob on local disk is damaged: {error}");
 }

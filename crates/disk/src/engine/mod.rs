@@ -3,7 +3,7 @@
 //! A read looks in the cache, then in blobs on local disk, and only then asks the source.
 //!
 //! Each file uses only those before it: the state of a disk (`held`, `flights`, `shared`), that of a blob (`copy`,
-//! `part`), and then the work on a blob (`local`, `fetch`, `fill`, `read`, `prefetch`).
+//! `part`), and then the work on a blob (`local`, `layer_reader`, `fetch`, `fill`, `read`, `pack`, `prefetch`).
 
 mod backoff;
 mod copy;
@@ -11,7 +11,9 @@ mod fetch;
 mod fill;
 mod flights;
 mod held;
+mod layer_reader;
 mod local;
+mod pack;
 mod part;
 mod prefetch;
 mod read;
@@ -32,8 +34,8 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 pub use self::fill::Pace;
-pub use self::part::ChunkedBlob;
 use self::part::Part;
+pub use self::part::{ChunkedBlob, LayerBlob};
 pub use self::shared::Options;
 use self::shared::Shared;
 use crate::chunk::{self, in_memory};
@@ -91,7 +93,7 @@ impl Disk {
         let mut placed: Vec<(Range<u64>, Content)> = Vec::new();
         for extent in extents {
             let (offset, length, content) = match extent {
-                Extent::Blob { offset, blob } => (offset, blob.index.size(), Content::Blob(Part::new(blob, &shared))),
+                Extent::Blob { offset, blob } => (offset, blob.index.size(), Content::Blob(Part::new(blob, &shared)?)),
                 Extent::Bytes { offset, bytes } => (offset, bytes.len() as u64, Content::Bytes(bytes)),
                 Extent::File { offset, file } => (offset, file.metadata()?.len(), Content::File(file)),
             };
@@ -175,8 +177,13 @@ impl Disk {
         self.parts().map(|part| part.reads_in_order()).collect()
     }
 
-    /// Writes the pack of `set`, which is a boot set of the `blob`th blob.
-    pub async fn write_pack(&self, blob: usize, set: &BootSet, out: &mut (impl Write + Send)) -> Result<(), Error> {
+    /// Writes the pack of `set`, which is a boot set of the `blob`th blob. Returns the set that describes the pack.
+    pub async fn write_pack(
+        &self,
+        blob: usize,
+        set: &BootSet,
+        out: &mut (impl Write + Send),
+    ) -> Result<BootSet, Error> {
         self.parts().nth(blob).expect("the disk has that blob").write_pack(set, out).await
     }
 
@@ -187,7 +194,8 @@ impl Disk {
     /// After an error or a crash, another call carries on.
     pub async fn fill(&self, pace: Pace, progress: &(dyn Fn(u64) + Sync)) -> Result<Vec<(Digest, PathBuf)>, Error> {
         let mut copies = Vec::new();
-        for part in self.parts().filter(|part| !part.copy.is_given()) {
+        let parts: Vec<_> = self.parts().flat_map(|part| [part].into_iter().chain(&part.layers)).collect();
+        for part in parts.into_iter().filter(|part| !part.copy.is_given()) {
             if !copies.iter().any(|(_, path)| path == part.copy.path()) {
                 part.fill(pace, progress).await?;
                 copies.push((part.name.clone(), part.copy.path().to_owned()));

@@ -12,8 +12,9 @@ use oci::Digest;
 use super::copy::LocalCopy;
 use super::shared::Shared;
 use crate::chunk::{self, Hash};
+use crate::index::{Member, Span};
 use crate::source::Response;
-use crate::{BootSet, ChunkSource, Index};
+use crate::{BootSet, ChunkSource, Error, Index};
 
 /// A blob of chunks.
 pub struct ChunkedBlob {
@@ -25,6 +26,16 @@ pub struct ChunkedBlob {
     pub local: Option<File>,
     /// A boot set, and where its pack is.
     pub boot_set: Option<(BootSet, Arc<dyn ChunkSource>)>,
+    /// All those of the image, if the index places chunks in them.
+    pub layers: Vec<LayerBlob>,
+}
+
+/// One layer of an image, as it is stored.
+pub struct LayerBlob {
+    pub name: Digest,
+    pub size: u64,
+    pub source: Arc<dyn ChunkSource>,
+    pub local: Option<File>,
 }
 
 /// A blob as a part of an open disk. The files beside this one each add one job to it.
@@ -33,6 +44,9 @@ pub struct Part {
     pub index: Arc<Index>,
     pub source: Arc<dyn ChunkSource>,
     pub boot_set: Option<(BootSet, Arc<dyn ChunkSource>)>,
+    /// Each is a part of its own for the sake of its source and its copy. It has no hashes: the chunks that it gives do.
+    pub layers: Vec<Arc<Part>>,
+    pub is_layer: bool,
     pub copy: LocalCopy,
     pub shared: Arc<Shared>,
     /// Whether the source honours ranges, once its first answer has shown that.
@@ -57,7 +71,27 @@ pub struct WholeDownload {
 }
 
 impl Part {
-    pub fn new(blob: ChunkedBlob, shared: &Arc<Shared>) -> Arc<Self> {
+    pub fn new(mut blob: ChunkedBlob, shared: &Arc<Shared>) -> Result<Arc<Self>, Error> {
+        let fits = |(span, members): (&Span, &[Member])| {
+            blob.layers.get(span.layer).is_some_and(|layer| members.iter().all(|it| it.stored_end <= layer.size))
+        };
+        if !blob.index.map().spans().all(fits) {
+            return Err(Error::Malformed { what: "chunk index", reason: "a chunk lies outside the image's layers" });
+        }
+        Index::check_streamable(blob.layers.iter().fold(0, |total, layer| layer.size.saturating_add(total)))?;
+        let (mut layers, mut by_name) = (Vec::new(), HashMap::new());
+        for LayerBlob { name, size, source, local } in blob.layers.drain(..) {
+            let index = Arc::new(Index::unverified(size, &name.hex())?);
+            let blob = ChunkedBlob { name: name.clone(), index, source, local, boot_set: None, layers: Vec::new() };
+            // An image may have the same layer twice.
+            let part =
+                by_name.entry(name).or_insert_with(|| Arc::new(Self { is_layer: true, ..Self::alone(blob, shared) }));
+            layers.push(part.clone());
+        }
+        Ok(Arc::new(Self { layers, ..Self::alone(blob, shared) }))
+    }
+
+    fn alone(blob: ChunkedBlob, shared: &Arc<Shared>) -> Self {
         let mut in_boot_set = vec![false; blob.index.len()];
         for &number in blob.boot_set.iter().flat_map(|(set, _)| &set.chunks) {
             in_boot_set[number] = true;
@@ -69,7 +103,9 @@ impl Part {
         {
             shared.held.lend(&blob.index, old_copy);
         }
-        Arc::new(Self {
+        Self {
+            layers: Vec::new(),
+            is_layer: false,
             copy: LocalCopy::new(shared.cache.copy_path(&blob.name, &blob.index), blob.local),
             first_read: (0..blob.index.len()).map(|_| AtomicU32::new(0)).collect(),
             name: blob.name,
@@ -84,7 +120,7 @@ impl Part {
             in_boot_set,
             seen: Mutex::default(),
             is_refuted: AtomicBool::new(false),
-        })
+        }
     }
 
     /// Notes a read of a chunk, and says whether readahead should react: it is the first, and not in the boot set.
@@ -106,7 +142,7 @@ impl Part {
         let orders = self.first_read.iter().map(|order| order.load(Ordering::Relaxed));
         let mut reads: Vec<_> = orders.zip(0..).filter(|&(order, _)| order != 0).collect();
         reads.sort_unstable();
-        BootSet { chunks: reads.into_iter().map(|(_, number)| number).collect() }
+        BootSet { chunks: reads.into_iter().map(|(_, number)| number).collect(), frames: Vec::new() }
     }
 
     pub fn ignores_ranges(&self) -> bool {
@@ -116,19 +152,36 @@ impl Part {
     /// Checks a chunk's stored bytes against the index. An unverified chunk must be what it was the first time, so
     /// that the digest of the filled blob covers all that was ever read.
     pub fn check(&self, number: usize, stored: Bytes) -> io::Result<Bytes> {
+        if self.index.is_verified() {
+            return if self.index.is_stored_as(number, &stored) { Ok(stored) } else { Err(self.damaged(number)) };
+        }
         let actual = chunk::hash(&stored);
-        let expected = match self.index.is_verified() {
-            true => self.index.chunk(number).hash,
-            false => *self.seen.lock().unwrap().entry(number).or_insert(actual),
-        };
-        if actual == expected {
+        if actual == *self.seen.lock().unwrap().entry(number).or_insert(actual) {
             return Ok(stored);
         }
-        self.shared.counters.damaged_chunks.add(1);
-        if !self.index.is_verified() {
-            self.refute();
+        self.refute();
+        Err(self.damaged(number))
+    }
+
+    /// The verified, plain bytes of a chunk from its stored ones.
+    pub fn open(&self, number: usize, stored: Bytes) -> io::Result<Bytes> {
+        let chunk = self.index.chunk(number);
+        match self.index.names_plain_bytes() {
+            true => self.check_plain(number, chunk.decode(stored)),
+            false => chunk.decode(self.check(number, stored)?),
         }
-        Err(io::Error::other(format!("chunk {number} of {} does not match its hash", self.name)))
+    }
+
+    /// For a chunk whose hash is that of its plain bytes.
+    pub fn check_plain(&self, number: usize, plain: io::Result<Bytes>) -> io::Result<Bytes> {
+        let chunk = self.index.chunk(number);
+        let is_right = |plain: &Bytes| plain.len() == chunk::length(&chunk.plain) && chunk::hash(plain) == chunk.hash;
+        plain.ok().filter(is_right).ok_or_else(|| self.damaged(number))
+    }
+
+    pub fn damaged(&self, number: usize) -> io::Error {
+        self.shared.counters.damaged_chunks.add(1);
+        io::Error::other(format!("chunk {number} of {} does not match its hash", self.name))
     }
 
     /// An unverified blob has proved wrong: nothing of it is served or kept.
@@ -137,6 +190,12 @@ impl Part {
         self.shared.held.cache.refresh();
         self.index.chunks().for_each(|chunk| self.shared.held.cache.forget(&chunk.key()));
         self.copy.discard();
+    }
+
+    /// Lets a refuted layer be fetched again, since nothing that it gave was taken on trust.
+    pub fn start_over(&self) {
+        self.seen.lock().unwrap().clear();
+        self.is_refuted.store(false, Ordering::Relaxed);
     }
 
     pub fn is_refuted(&self) -> bool {

@@ -1,14 +1,17 @@
-//! Writes a boot set's pack, and fetches one.
+//! Fetches a boot set's pack.
 
 use std::collections::{HashMap, VecDeque};
-use std::io::{self, Write};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+
+use bytes::Bytes;
 
 use super::backoff::AFTER_FAILURE;
 use super::flights::{Need, Ticket};
 use super::part::Part;
-use crate::{BootSet, ChunkSource, Error};
+use crate::boot_set::plain_length;
+use crate::{BootSet, ChunkSource, chunk};
 
 /// Held chunks in a pack are skipped with a new request only where that saves this much, and only so often.
 const WORTH_A_REQUEST: u64 = 256 << 10;
@@ -17,18 +20,6 @@ const MAX_REQUESTS: usize = 6;
 const ATTEMPTS: u32 = 3;
 
 impl Part {
-    pub async fn write_pack(self: &Arc<Self>, set: &BootSet, out: &mut (impl Write + Send)) -> Result<(), Error> {
-        for &number in &set.chunks {
-            // Fetched by a read, since that retries and also fetches the chunks that follow.
-            if !self.holds(&self.index.chunk(number)) {
-                self.read(self.index.chunk(number).plain.start, &mut [0]).await?;
-            }
-            let stored = self.clone().gather(number..number + 1).await?;
-            out.write_all(&stored.ok_or_else(|| io::Error::other("the server ignores Range"))?[0])?;
-        }
-        Ok(())
-    }
-
     pub fn prefetch_boot_set(self: &Arc<Self>) {
         let Some((set, pack)) = self.boot_set.clone() else { return };
         // Taken before this returns, so that no read fetches these chunks by itself first.
@@ -50,28 +41,36 @@ impl Part {
     }
 
     async fn fetch_pack(&self, set: &BootSet, pack: &dyn ChunkSource, tickets: Vec<Ticket>) -> io::Result<()> {
-        let mut end = 0;
-        let place = |&number: &usize| {
-            let (start, stored) = (end, self.index.chunk(number).stored);
-            end += stored.end - stored.start;
-            (number, start..end)
-        };
-        let places: HashMap<_, _> = set.chunks.iter().map(place).collect();
-        let wanted: Vec<_> = tickets.iter().map(|ticket| places[&ticket.number].clone()).collect();
-        let requests = merge(&wanted);
-        let mut queue: VecDeque<_> = wanted.into_iter().zip(tickets).collect();
-        for request in requests {
-            if queue.is_empty() {
+        let mut tickets: HashMap<_, _> = tickets.into_iter().map(|ticket| (ticket.number, ticket)).collect();
+        let is_wanted = |(_, chunks): &(_, &[usize])| chunks.iter().any(|number| tickets.contains_key(number));
+        let mut frames: VecDeque<_> = set.pack(&self.index).into_iter().filter(is_wanted).collect();
+        for request in merge(&Vec::from_iter(frames.iter().map(|(range, _)| range.clone()))) {
+            if frames.is_empty() {
                 break;
             }
             let mut response = self.request(pack, request.clone()).await?;
             let end = if response.is_whole { u64::MAX } else { request.end };
-            while let Some((range, ticket)) = queue.pop_front_if(|(range, _)| range.end <= end) {
-                self.deliver(ticket, response.take(&range).await?);
+            while let Some((range, chunks)) = frames.pop_front_if(|(range, _)| range.end <= end) {
+                let stored = response.take(&range).await?;
+                if set.is_compressed_together() {
+                    self.deliver_frame(&stored, chunks, &mut tickets);
+                } else if let Some(ticket) = tickets.remove(&chunks[0]) {
+                    self.deliver(ticket, self.open(chunks[0], stored));
+                }
             }
             response.finish().await;
         }
         Ok(())
+    }
+
+    fn deliver_frame(&self, frame: &[u8], chunks: &[usize], tickets: &mut HashMap<usize, Ticket>) {
+        let mut rest = chunk::decompress(frame, plain_length(&self.index, chunks)).ok().map(Bytes::from);
+        for &number in chunks {
+            let plain = rest.as_mut().map(|rest| rest.split_to(chunk::length(&self.index.chunk(number).plain)));
+            if let Some(ticket) = tickets.remove(&number) {
+                self.deliver(ticket, self.check_plain(number, plain.ok_or(io::ErrorKind::InvalidData.into())));
+            }
+        }
     }
 }
 

@@ -13,6 +13,7 @@ use super::part::Part;
 use super::readahead;
 use crate::Error;
 use crate::chunk::in_memory;
+use crate::index::Entrance;
 
 /// How long a read waits for a boot set, and for another process, before it fetches for itself.
 const BOOT_SET_TIMEOUT: Duration = Duration::from_millis(500);
@@ -37,13 +38,13 @@ impl Part {
 
     /// Stays ahead of a sequential reader, in steps that are worth a request.
     fn keep_ahead(self: &Arc<Self>, read: &Range<usize>) {
-        if self.copy.is_given() || self.ignores_ranges() {
+        if self.copy.is_given() && self.layers.is_empty() || self.ignores_ranges() {
             return;
         }
         let ahead = readahead::after_hit(&self.index, read, |number| self.was_read_unforeseen(number));
         let is_missing = |&number: &usize| !self.holds(&self.index.chunk(number)) && self.arrival(number).is_none();
         if ahead.clone().filter(is_missing).count() * 2 > ahead.len() {
-            self.launch(Vec::new(), self.take_tickets(ahead, Need::Guess));
+            self.launch(Vec::new(), self.take_tickets(self.index.map().whole_spans(ahead), Need::Guess));
         }
     }
 
@@ -68,20 +69,22 @@ impl Part {
                 return Err(Error::Unavailable { blob: self.name.clone(), waited: timeout, cause: cause.to_string() });
             }
             *self.shared.last_stall.lock().unwrap() = Instant::now().into_std();
-            let failure = if self.ignores_ranges() {
+            let failure = if let Some(blob) = missing.iter().find_map(|share| self.awaited_download(share.number)) {
                 // The chunk may lie far into the blob, so the timeout starts again whenever the download advances.
-                let length = self.copy.refresh();
+                let length = blob.copy.refresh();
                 if std::mem::replace(&mut copied, length) < length {
                     deadline = Instant::now() + timeout;
                 }
-                let failure = self.download_whole();
+                let failure = blob.download_whole();
                 pause(&mut looks, deadline).await;
                 failure
             } else {
                 let tickets =
                     self.take_tickets(missing.iter().map(|share| share.number), need(started.elapsed(), timeout));
                 let guesses = match around.take() {
-                    Some(around) if !tickets.is_empty() => self.take_tickets(around, Need::Guess),
+                    Some(around) if !tickets.is_empty() => {
+                        self.take_tickets(self.index.map().whole_spans(around), Need::Guess)
+                    }
                     Some(_) => {
                         self.keep_ahead(&numbers);
                         Vec::new()
@@ -95,6 +98,22 @@ impl Part {
                 pause(&mut retries, deadline).await;
             }
         }
+    }
+
+    /// The blob that must be downloaded whole before the chunk can be had, because its source ignores ranges.
+    fn awaited_download(self: &Arc<Self>, number: usize) -> Option<&Arc<Self>> {
+        let map = self.index.map();
+        let Some(((span, _), member)) = map.span_of(number).zip(map.member(number)) else {
+            return self.ignores_ranges().then_some(self);
+        };
+        if let Entrance::Deflate { window: Some(window) } = span.entrance
+            && self.ignores_ranges()
+            && !self.holds(&self.index.chunk(window))
+        {
+            return Some(self);
+        }
+        Some(&self.layers[span.layer])
+            .filter(|layer| layer.ignores_ranges() && layer.copy.refresh() < member.stored_end)
     }
 
     /// Fetches, and waits a while for the missing chunks. Returns why one did not come, if one failed.

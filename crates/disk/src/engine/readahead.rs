@@ -22,7 +22,7 @@ const MAX_LEAD: usize = 64;
 /// The chunks to fetch along with those of `read`.
 pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -> bool) -> Range<usize> {
     let before = || (0..read.start).rev().take(MAX_REACH);
-    let after = || (read.end..index.len()).take(MAX_REACH);
+    let after = || (read.end..index.disk_len()).take(MAX_REACH);
     let is_dense = |reach: &usize| {
         let count = before().take(*reach).chain(after().take(*reach)).filter(|&number| was_read(number)).count();
         count * DENSITY >= 2 * reach
@@ -31,14 +31,14 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
     // Only a file's last chunk is short.
     let is_inner = |&number: &usize| chunk::length(&index.chunk(number).plain) as u64 == CHUNK_SIZE;
     let margin = match index.chunk(read.start).encoding {
-        Encoding::Zstd if is_inner(&read.start) => MARGIN_IN_FILE,
-        Encoding::Zstd => MARGIN_BETWEEN_FILES,
+        Encoding::Zstd | Encoding::Named if is_inner(&read.start) => MARGIN_IN_FILE,
+        Encoding::Zstd | Encoding::Named => MARGIN_BETWEEN_FILES,
         Encoding::Raw | Encoding::Unverified => BLIND_MARGIN,
     };
     let reach_of = |side: &mut dyn Iterator<Item = usize>| {
         let mut bytes = 0;
         let within_margin = |&number: &usize| {
-            bytes += chunk::length(&index.chunk(number).stored) as u64;
+            bytes += index.cost(number);
             bytes <= margin
         };
         side.take_while(within_margin).count().max(reach)
@@ -49,7 +49,7 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
     // What lies beside a large file is seldom read with it.
     if is_inner(&read.start) {
         back = back.min(before().take_while(is_inner).count());
-        forward = forward.min((read.end - 1..index.len()).take(forward).take_while(is_inner).count());
+        forward = forward.min((read.end - 1..index.disk_len()).take(forward).take_while(is_inner).count());
     }
     read.start - back..read.end + forward
 }
@@ -57,5 +57,5 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
 /// The chunks that a sequential reader will want next: half as many as it has behind it.
 pub fn after_hit(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -> bool) -> Range<usize> {
     let run = (0..read.start).rev().take(2 * MAX_LEAD).take_while(|&number| was_read(number)).count();
-    read.end..index.len().min(read.end + run / 2)
+    read.end..index.disk_len().min(read.end + run / 2)
 }

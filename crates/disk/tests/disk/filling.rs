@@ -2,7 +2,7 @@ use std::fs;
 use std::time::Duration;
 
 use oci::Digest;
-use subfloor_disk::{Disk, Error, Index, Pace};
+use subfloor_disk::{Disk, Error, Index, IndexVersion, Pace};
 
 use crate::world::{CHUNK, MIB, Mood, World, file_of, noise, refusal};
 
@@ -84,7 +84,7 @@ async fn a_fill_that_waited_for_the_same_blob_neither_fetches_nor_copies_it() {
 
 #[tokio::test]
 async fn what_the_release_had_filled_is_not_fetched_again() {
-    let world = World::new(4 * MIB);
+    let world = World::with_version(noise(1, 4 * MIB), &[], IndexVersion::One);
     let copies = world.directory.path().join("copies");
     fs::create_dir(&copies).unwrap();
     fs::write(copies.join(world.name.hex()), &world.server.bytes.lock().unwrap()[..MIB]).unwrap();

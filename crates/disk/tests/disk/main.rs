@@ -3,4 +3,6 @@ mod chunking;
 mod fetching;
 mod filling;
 mod fronts;
+mod layers;
+mod stored;
 mod world;

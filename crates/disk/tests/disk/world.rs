@@ -10,7 +10,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use oci::Digest;
-use subfloor_disk::{Body, Cache, ChunkSource, ChunkedBlob, Disk, Extent, Index, Options, write_chunked};
+use subfloor_disk::{
+    Body, Cache, ChunkSource, ChunkedBlob, Disk, Extent, Index, IndexVersion, LayerBlob, Options, write_chunked,
+};
 use tempfile::TempDir;
 
 pub const CHUNK: usize = 64 << 10;
@@ -96,6 +98,7 @@ pub struct World {
     pub name: Digest,
     pub index: Arc<Index>,
     pub server: Arc<Server>,
+    pub layers: Vec<(Digest, Arc<Server>)>,
     pub directory: Arc<TempDir>,
     pub limit: u64,
     pub read_timeout: Duration,
@@ -107,15 +110,28 @@ impl World {
     }
 
     pub fn chunked(plain: Vec<u8>, files: &[Range<u64>]) -> Self {
+        Self::with_version(plain, files, IndexVersion::Two)
+    }
+
+    pub fn with_version(plain: Vec<u8>, files: &[Range<u64>], version: IndexVersion) -> Self {
         let mut stored = Vec::new();
-        let index = write_chunked(&file_of(&plain), files, &mut stored).unwrap();
+        let index = write_chunked(&file_of(&plain), files, version, &mut stored).unwrap();
         Self::of(plain, stored, index)
     }
 
     pub fn of(plain: Vec<u8>, stored: Vec<u8>, index: Index) -> Self {
         let (name, index, server) = (Digest::of(&stored), Arc::new(index), Server::of(stored));
         let directory = Arc::new(tempfile::tempdir().unwrap());
-        Self { plain, name, index, server, directory, limit: 1 << 30, read_timeout: Duration::from_secs(120) }
+        Self {
+            plain,
+            name,
+            index,
+            server,
+            layers: Vec::new(),
+            directory,
+            limit: 1 << 30,
+            read_timeout: Duration::from_secs(120),
+        }
     }
 
     pub fn cache(&self) -> Cache {
@@ -128,7 +144,18 @@ impl World {
 
     pub fn blob(&self) -> ChunkedBlob {
         let (name, index) = (self.name.clone(), self.index.clone());
-        ChunkedBlob { name, index, source: self.server.clone(), local: None, boot_set: None }
+        let layer = |(name, server): &(Digest, Arc<Server>)| {
+            let size = server.bytes.lock().unwrap().len() as u64;
+            LayerBlob { name: name.clone(), size, source: server.clone(), local: None }
+        };
+        ChunkedBlob {
+            name,
+            index,
+            source: self.server.clone(),
+            local: None,
+            boot_set: None,
+            layers: self.layers.iter().map(layer).collect(),
+        }
     }
 
     pub fn options(&self) -> Options {

@@ -5,5 +5,6 @@ pub(crate) mod inspect;
 pub(crate) mod list;
 pub(crate) mod names;
 pub(crate) mod prune;
+pub(crate) mod rebuild;
 pub(crate) mod tags;
 pub(crate) mod verify;

@@ -52,7 +52,8 @@ pub fn prune_chunk_cache(images: &Images, dry_run: bool) -> Result<u64> {
 
 /// The blobs whose copies an instance of the image may be filling.
 fn streamed_blobs(images: &Images, manifest: &Manifest) -> Vec<Digest> {
-    let blobs = Form::all_of(manifest).map(|(_, blob)| blob).chain(pooled_layers(manifest));
+    let layers = Form::all_of(manifest).flat_map(|(form, _)| form.layers(manifest)).map(|layer| layer.digest.clone());
+    let blobs = Form::all_of(manifest).map(|(_, blob)| blob).chain(layers).chain(pooled_layers(manifest));
     let blobs = blobs.chain(modules_of(manifest).map(|modules| modules.disk));
     blobs.filter(|blob| !images.store.has_blob(blob)).collect()
 }

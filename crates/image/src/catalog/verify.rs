@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use oci::{Digest, Document};
 use store::{PinKind, StoredBlob};
 
 use super::content::{Content, content_of};
+use super::rebuild::{Rebuilt, rebuild};
 use crate::manifest::blobs::role_of;
 use crate::source::descend::MAX_INDEX_DEPTH;
 use crate::source::local::find_configured;
@@ -20,6 +21,8 @@ pub struct Verified {
     /// They have been dropped, and will be fetched again, so they are no problem.
     pub damaged_chunks: u64,
     pub problems: Vec<Problem>,
+    /// Their differences are among the problems.
+    pub rebuilt: Vec<Rebuilt>,
 }
 
 #[derive(Debug)]
@@ -34,14 +37,17 @@ pub struct Problem {
 type Roots = BTreeMap<Digest, Vec<String>>;
 
 /// Hashes the blobs of these images, or with none every blob, and checks that no image lacks what it needs.
-/// `repair` removes damaged blobs, so that a pull, a load or a boot replaces them.
-pub fn verify(images: &Images, names: &[String], repair: bool) -> Result<Verified> {
+/// `repair` removes damaged blobs, so that a pull, a load or a boot replaces them. `rebuilds` also converts their layers
+/// again, and then they need not be in the store.
+pub fn verify(images: &Images, names: &[String], repair: bool, rebuilds: bool) -> Result<Verified> {
+    ensure!(!rebuilds || !names.is_empty(), Kind::InvalidInput.error("name the images to rebuild"));
     let mut problems = Vec::new();
     let mut roots = if names.is_empty() { find_roots(images, &mut problems)? } else { Roots::new() };
     for name in names {
-        let digest = find_configured(images, images.config.expand(name))?;
-        let digest = digest.ok_or_else(|| Kind::NotFound.error(format!("there is no image {name} in the store")))?;
-        roots.entry(digest).or_default().push(name.clone());
+        match find_configured(images, images.config.expand(name))? {
+            Some(digest) => roots.entry(digest).or_default().push(name.clone()),
+            None => ensure!(rebuilds, Kind::NotFound.error(format!("there is no image {name} in the store"))),
+        }
     }
     let mut walk = images.store.walk();
     let reach = |root: &Digest| (root.clone(), walk.blobs_of(root).unwrap_or_else(|_| [root.clone()].into()));
@@ -69,6 +75,13 @@ pub fn verify(images: &Images, names: &[String], repair: bool) -> Result<Verifie
         }
         problems.push(Problem { affects: affected(&digest), digest: Some(digest), message });
     }
+    let mut rebuilt = Vec::new();
+    for name in names.iter().filter(|_| rebuilds) {
+        let mut found = rebuild(images, name).with_context(|| format!("cannot rebuild {name}"))?;
+        let problem = |(digest, message)| Problem { digest: Some(digest), message, affects: vec![name.clone()] };
+        problems.extend(found.differences.drain(..).map(problem));
+        rebuilt.push(found);
+    }
     let cache = if names.is_empty() { images.chunk_cache()?.verify()? } else { disk::Checked::default() };
     Ok(Verified {
         cached_chunks: cache.chunks,
@@ -76,6 +89,7 @@ pub fn verify(images: &Images, names: &[String], repair: bool) -> Result<Verifie
         blobs: blobs.len(),
         size_bytes: blobs.iter().map(|blob| blob.size).sum(),
         problems,
+        rebuilt,
     })
 }
 

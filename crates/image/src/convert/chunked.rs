@@ -1,41 +1,119 @@
-//! Writing the chunked form, and unpacking it.
+//! Writing the forms that are an uncompressed EROFS in chunks, and unpacking them.
 
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Write};
 
 use anyhow::{Context, Result};
-use oci::{Digest, Manifest};
+use disk::{Index, IndexVersion};
+use erofs::Order;
+use oci::{Annotations, Digest, Manifest};
+use store::Lease;
 
-use super::watch::with_progress;
+use super::flattened::{Flattened, PlainDisk};
+use super::flush::while_flushing;
+use super::kernel::{TreeFiles, record_kernel_early};
 use crate::Images;
-use crate::manifest::blobs::with_blobs;
-use crate::manifest::form::{CHUNKED_VERSION, CHUNKS_END, Form};
+use crate::manifest::form::{CHUNKED_VERSION, Form};
 use crate::root_disk::describe::{Purpose, describe};
 use crate::root_disk::open::open_disk;
 use crate::source::resolved::Resolved;
-use crate::stored::held_blob;
+use crate::stored::holds_form;
+use crate::units::Size;
 
 const BUFFER: usize = 1 << 20;
+/// A few chunks of any layer are stored: those that it shares with the next, say. So much is worth a note.
+const MUCH_STORED: u64 = 4 << 20;
 
-/// `manifest`, which has the layers of `resolved`, with the chunked form added. Its blobs are in the store.
-pub(crate) fn add_chunked_form(images: &Images, resolved: &Resolved, manifest: Manifest) -> Result<Manifest> {
-    let form = Form::CHUNKED;
-    let is_held = |key| held_blob(images, &manifest, key).is_some();
-    if is_held(form.blob) && is_held(form.index) {
-        return Ok(manifest);
-    }
-    let (blob, index) = write_chunked(images, resolved).context("cannot write the chunked form")?;
-    let mut fields = (*manifest).clone();
-    fields.annotations.retain(|key, _| key != form.boot_set && key != form.boot_pack);
-    fields.annotations.insert(CHUNKS_END.to_owned(), index.chunks_end().to_string());
-    fields.annotations.insert(CHUNKED_VERSION.to_owned(), "1".to_owned());
-    let index = images.store.put_bytes(&resolved.lease, &index.to_bytes())?;
-    Ok(with_blobs(&Manifest::new(fields), [(form.blob, &blob), (form.index, &index)]))
+/// The order of the files in a form other than the EROFS.
+pub(crate) fn order_of(form: Form) -> Order {
+    if form == Form::CHUNKED_V1 { Order::Tree } else { Order::Layers }
 }
 
-/// As after a whole pull of an image with both forms.
+/// Reads the layers once, stores `forms` of their root disk, and names them in `annotations`.
+pub(super) fn add_forms(
+    images: &Images,
+    resolved: &Resolved,
+    forms: &[Form],
+    annotations: &mut Annotations,
+) -> Result<()> {
+    let scratch = || tempfile::tempfile_in(images.store.scratch_dir());
+    let windows = forms.contains(&Form::LAYERS).then(scratch).transpose()?;
+    let flattened = Flattened::read(images, &resolved.image, windows)?;
+    for &form in forms {
+        let metadata = scratch()?;
+        let plain = flattened.lay_out(order_of(form), &metadata)?;
+        let write = |out: &mut Out| match form {
+            Form::LAYERS => write_layered(images, &resolved.image.manifest, &flattened, &plain, out),
+            Form::CHUNKED_V1 => disk::write_chunked(&plain, plain.0.files(), IndexVersion::One, out),
+            _ => disk::write_chunked(&plain, plain.0.files(), IndexVersion::Two, out),
+        };
+        let blob = put_form(images, &resolved.lease, form, annotations, write);
+        let blob = blob.with_context(|| format!("cannot write the {} form", form.name()))?;
+        if !annotations.contains_key(Form::EROFS.blob) && form == forms[0] {
+            let files = TreeFiles { tree: &flattened.tree, read: &|content, _| flattened.contents.spool.read(content) };
+            record_kernel_early(images, resolved, &files, &blob);
+        }
+    }
+    Ok(())
+}
+
+pub(crate) type Out<'a> = BufWriter<Box<dyn Write + 'a>>;
+
+/// Stores the blob that `write` writes and its index, and names them in `annotations` in place of any others.
+pub(crate) fn put_form(
+    images: &Images,
+    lease: &Lease,
+    form: Form,
+    annotations: &mut Annotations,
+    write: impl FnOnce(&mut Out) -> io::Result<Index>,
+) -> Result<Digest> {
+    let mut blob = images.store.new_blob()?;
+    let index = while_flushing(&blob.file().try_clone()?, || {
+        let bar = images.progress.bytes("chunking", None);
+        let mut out: Out = BufWriter::with_capacity(BUFFER, Box::new(bar.wrap_write(&mut blob)));
+        let index = write(&mut out)?;
+        Ok(out.flush().map(|()| index)?)
+    })?;
+    let blob = blob.commit(lease)?.digest;
+    form.remove_from(annotations);
+    annotations.insert(form.blob.to_owned(), blob.to_string());
+    annotations.insert(form.index.to_owned(), images.store.put_bytes(lease, &index.to_bytes())?.to_string());
+    if let Some(key) = form.chunks_end {
+        annotations.insert(key.to_owned(), index.chunks_end().to_string());
+        annotations.insert(CHUNKED_VERSION.to_owned(), "1".to_owned());
+    }
+    Ok(blob)
+}
+
+fn write_layered(
+    images: &Images,
+    manifest: &Manifest,
+    Flattened { contents, .. }: &Flattened,
+    plain: &PlainDisk,
+    out: &mut Out,
+) -> io::Result<Index> {
+    let runs: Vec<_> = plain.0.runs().iter().map(|run| contents.origin_of(run)).collect();
+    let (layers, windows) = (contents.layers(), contents.windows.as_ref().expect("checkpoints were recorded"));
+    let written = disk::write_layered(plain, plain.0.files(), &runs, &layers, windows, out)?;
+    for (number, (layer, &stored)) in layers.iter().zip(&written.stored).enumerate() {
+        let reason = match layer {
+            disk::Layer::Sealed if stored > 0 => "only gzip and plain tar can be entered in the middle",
+            _ if stored >= MUCH_STORED => "they lie too far from any place where it can be entered",
+            _ => continue,
+        };
+        let (digest, stored) = (manifest.layers[number].digest.short(), Size(stored));
+        images
+            .progress
+            .note(format!("storing {stored} of the files of layer {} ({digest}) again: {reason}", number + 1));
+    }
+    Ok(written.index)
+}
+
+/// As after a whole pull of an image with that form, when there are no layers to convert.
 pub(super) fn has_only_chunked_form(images: &Images, manifest: &Manifest) -> bool {
-    Form::all_of(manifest).filter(|(_, blob)| images.store.has_blob(blob)).map(|(form, _)| form).eq([Form::CHUNKED])
+    let holds = |form| holds_form(images, manifest, form);
+    let has_layers = manifest.layers.iter().all(|layer| images.store.has_blob(&layer.digest));
+    (holds(Form::CHUNKED) || holds(Form::CHUNKED_V1)) && !holds(Form::EROFS) && !has_layers
 }
 
 /// Writes the uncompressed EROFS that the chunked form holds.
@@ -48,23 +126,4 @@ pub(super) fn unpack_chunked(images: &Images, resolved: &Resolved, mut out: &Fil
         out.write_all(&buffer)?;
     }
     Ok(())
-}
-
-fn write_chunked(images: &Images, resolved: &Resolved) -> Result<(Digest, disk::Index)> {
-    let (image, scratch) = (&resolved.image, images.store.scratch_dir());
-    let mut spool = tree::Spool::new_in(scratch)?;
-    let tree = tree::flatten(&with_progress(images, image, "reading layers"), &mut spool)?;
-    // An overlay finds lower inodes by UUID and number. The two forms number theirs differently, so they must not
-    // share a UUID.
-    let identity = Digest::of(format!("chunked {}", image.config.content_digest()).as_bytes());
-    let plain = tempfile::tempfile_in(scratch)?;
-    let files = erofs::write_plain(&tree, &spool, &identity, &plain)?;
-    drop((tree, spool));
-
-    let mut blob = images.store.new_blob()?;
-    let mut out = BufWriter::with_capacity(BUFFER, images.progress.bytes("chunking", None).wrap_write(&mut blob));
-    let index = disk::write_chunked(&plain, &files, &mut out)?;
-    out.flush()?;
-    drop(out);
-    Ok((blob.commit(&resolved.lease)?.digest, index))
 }

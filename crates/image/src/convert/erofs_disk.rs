@@ -8,7 +8,7 @@ use store::Recipe;
 
 use super::flush::while_flushing;
 use super::index::put_index;
-use super::kernel::{TreeFiles, record_own_kernel};
+use super::kernel::{TreeFiles, record_kernel_early};
 use super::watch::with_progress;
 use crate::Images;
 use crate::source::resolved::Resolved;
@@ -55,11 +55,7 @@ fn write_erofs(images: &Images, resolved: &Resolved) -> Result<Digest> {
     let disk = disk?.digest;
     put_index(images, lease, &disk, &index?)?;
 
-    // Finding the kernel later would mean reading the layers again. A bad kernel must not fail a conversion that
-    // may not need it: a boot that does need it looks again, and reports the fault.
     let files = TreeFiles { tree: &written.tree, read: &|content, size| written.read(content, size) };
-    if let Err(error) = record_own_kernel(images, resolved, &files, &disk) {
-        tracing::debug!("the image's kernel is of no use: {error:#}");
-    }
+    record_kernel_early(images, resolved, &files, &disk);
     Ok(disk)
 }

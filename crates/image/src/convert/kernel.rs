@@ -112,8 +112,17 @@ pub(super) fn own_kernel(images: &Images, resolved: &Resolved, disk: &Digest) ->
     record_own_kernel(images, resolved, &files, disk).context("cannot use the image's kernel; pass --kernel FILE")
 }
 
-/// Stores the kernel among `files`, or records that they hold none. `disk` is their EROFS.
-pub(super) fn record_own_kernel(
+/// For a conversion that has the files at hand, since finding the kernel later would mean reading the layers again.
+///
+/// A bad kernel must not fail a conversion that may not need it: a boot that does looks again, and reports the fault.
+pub(super) fn record_kernel_early(images: &Images, resolved: &Resolved, files: &TreeFiles, disk: &Digest) {
+    if let Err(error) = record_own_kernel(images, resolved, files, disk) {
+        tracing::debug!("the image's kernel is of no use: {error:#}");
+    }
+}
+
+/// Stores the kernel among `files`, or records that they hold none. `disk` is a blob that was made from them.
+fn record_own_kernel(
     images: &Images,
     resolved: &Resolved,
     files: &TreeFiles,

@@ -4,6 +4,7 @@ pub(crate) mod bootable;
 pub(crate) mod chunked;
 pub(crate) mod erofs_disk;
 pub(crate) mod export;
+pub(crate) mod flattened;
 mod flush;
 mod index;
 pub(crate) mod kernel;

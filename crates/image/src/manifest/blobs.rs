@@ -3,6 +3,8 @@
 use oci::{Annotations, Descriptor, Digest, Manifest, annotation, media_type};
 use store::{KernelBlobs, ModuleBlobs};
 
+use super::form::Form;
+
 /// In the order of [`KernelBlobs::all`].
 pub(crate) const KERNEL_KEYS: [&str; 4] =
     [annotation::KERNEL, annotation::INITRD, annotation::MODULES, annotation::MODULES_INDEX];
@@ -20,9 +22,9 @@ pub(crate) fn as_oci(blob: &Descriptor) -> Descriptor {
     Descriptor { media_type: media_type.to_owned(), ..blob.clone() }
 }
 
-/// Whether the manifest names a ready root disk. Such an image boots without its layers.
+/// Whether the manifest names a ready root disk, so that it needs no conversion.
 pub(crate) fn is_bootable(manifest: &Manifest) -> bool {
-    manifest.annotated_blobs().any(|(key, _)| key == annotation::EROFS)
+    Form::all_of(manifest).next().is_some()
 }
 
 /// What a blob is to its image, in a word: `config`, `layer`, `kernel`, `initrd`, `erofs` and so on.
@@ -58,6 +60,9 @@ pub(crate) fn modules_of(manifest: &Manifest) -> Option<ModuleBlobs> {
 
 /// Makes `annotations` name this kernel, and nothing of another.
 pub(crate) fn set_kernel(annotations: &mut Annotations, blobs: &KernelBlobs) {
+    if annotations.get(annotation::KERNEL) != Some(&blobs.kernel.to_string()) {
+        annotations.remove(annotation::KERNEL_SOURCE);
+    }
     annotations.retain(|key, _| !KERNEL_KEYS.contains(&key.as_str()));
     annotations.extend(KERNEL_KEYS.into_iter().zip(blobs.all()).map(|(key, blob)| (key.to_owned(), blob.to_string())));
 }

@@ -34,6 +34,15 @@ pub(crate) struct Extent {
     pub index: ChunkIndex,
     pub origin: Place,
     pub boot_set: Option<BootSet>,
+    /// Those that its index places chunks in.
+    pub layers: Vec<Layer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Layer {
+    pub blob: Digest,
+    pub size: u64,
+    pub origin: Place,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

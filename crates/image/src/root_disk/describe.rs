@@ -5,11 +5,11 @@ use oci::{Digest, Document, Manifest, Reference};
 use pool::Stack;
 use store::{Lease, ModuleBlobs, Recipe};
 
-use super::data::{BootSet, ChunkIndex, ChunkedDisk, Extent, Lender, Place, RootDisk};
+use super::data::{BootSet, ChunkIndex, ChunkedDisk, Extent, Layer, Lender, Place, RootDisk};
 use super::open::load_index;
 use crate::manifest::blobs::{annotated, modules_of};
 use crate::manifest::form::{Form, WARM};
-use crate::stored::{held_blob, read_small_blob, repositories_of, stack_of};
+use crate::stored::{held_blob, holds_form, read_small_blob, repositories_of, stack_of};
 use crate::{Images, Kind};
 
 /// Each lender costs the reading of its index, at every start.
@@ -44,8 +44,9 @@ pub(crate) fn describe(images: &Images, manifest: &Manifest, lease: &Lease, purp
     }
 
     let repositories = repositories_of(images, manifest.digest());
-    let is_readable = |(form, blob): &(Form, Digest)| {
-        *form == Form::EROFS || held(form.index).is_some() && (store.has_blob(blob) || !repositories.is_empty())
+    let is_readable = |(form, _): &(Form, Digest)| {
+        *form == Form::EROFS
+            || held(form.index).is_some() && (holds_form(images, manifest, *form) || !repositories.is_empty())
     };
     let Some((form, blob)) = Form::all_of(manifest).find(is_readable) else {
         return Err(Kind::NotFound.error("the image has no root disk; `subfloor image build` adds one"));
@@ -67,7 +68,13 @@ pub(crate) fn describe(images: &Images, manifest: &Manifest, lease: &Lease, purp
         Purpose::Resume => boot_set(images, manifest, form.for_warm_guest(), &repositories),
         Purpose::Boot | Purpose::Serve => boot_set(images, manifest, form, &repositories),
     };
-    let extent = Extent { offset: 0, origin: in_registry(&repositories, &blob), blob, index, boot_set };
+    let layer = |layer: &oci::Descriptor| Layer {
+        blob: layer.digest.clone(),
+        size: layer.size,
+        origin: in_registry(&repositories, &layer.digest),
+    };
+    let layers = form.layers(manifest).iter().map(layer).collect();
+    let extent = Extent { offset: 0, origin: in_registry(&repositories, &blob), blob, index, boot_set, layers };
     of_one_extent(images, extent, form).map(RootDisk::Chunked)
 }
 
@@ -94,7 +101,7 @@ pub(crate) fn describe_modules(images: &Images, manifest: &Manifest) -> Result<O
         return Ok(None);
     };
     let index = ChunkIndex::Stored { digest: index, chunks_end: 0 };
-    let extent = Extent { offset: 0, blob: disk, index, origin, boot_set: None };
+    let extent = Extent { offset: 0, blob: disk, index, origin, boot_set: None, layers: Vec::new() };
     of_one_extent(images, extent, Form::EROFS).map(|disk| Some(RootDisk::Chunked(disk)))
 }
 
@@ -109,17 +116,25 @@ pub(crate) fn describe_form(
     let (index, origin) = (stored_index(manifest, form)?, in_registry(repositories, &blob));
     // The others are fetched whole.
     let boot_set = if form == Form::MEMORY { boot_set(images, manifest, form, repositories) } else { None };
-    of_one_extent(images, Extent { offset: 0, blob, index, origin, boot_set }, form).map(RootDisk::Chunked)
+    of_one_extent(images, Extent { offset: 0, blob, index, origin, boot_set, layers: Vec::new() }, form)
+        .map(RootDisk::Chunked)
 }
 
 fn of_one_extent(images: &Images, extent: Extent, form: Form) -> Result<ChunkedDisk> {
-    let is_streamed = !images.store.has_blob(&extent.blob);
+    let lacks = |blob| !images.store.has_blob(blob);
+    let is_streamed = lacks(&extent.blob) || extent.layers.iter().any(|layer| lacks(&layer.blob));
+    let lenders = match form {
+        _ if !is_streamed => Vec::new(),
+        Form::EROFS => Vec::new(),
+        Form::LAYERS => lenders(images, Form::CHUNKED)?,
+        _ => lenders(images, form)?,
+    };
     Ok(ChunkedDisk {
         size: load_index(images, &extent.index)?.size(),
         extents: vec![extent],
         is_partitioned: false,
         is_streamed,
-        lenders: if is_streamed && form.chunks_end.is_some() { lenders(images, form)? } else { Vec::new() },
+        lenders,
     })
 }
 
@@ -131,7 +146,14 @@ fn describe_stack(images: &Images, stack: &Stack) -> Result<ChunkedDisk> {
         let index = ChunkIndex::Stored { digest: layer.index, chunks_end: layer.chunks_end };
         sizes.push((layer.name.clone(), load_index(images, &index)?.size()));
         let boot_set = layer.boot_set.map(|(chunks, pack)| BootSet { chunks, pack: in_pool(pack) });
-        extents.push(Extent { offset: 0, blob: layer.name, index, origin: in_pool(layer.key), boot_set });
+        extents.push(Extent {
+            offset: 0,
+            blob: layer.name,
+            index,
+            origin: in_pool(layer.key),
+            boot_set,
+            layers: Vec::new(),
+        });
     }
     let table = pool::PartitionTable::new(&sizes);
     for (extent, offset) in extents.iter_mut().zip(table.offsets) {

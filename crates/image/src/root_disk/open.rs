@@ -11,7 +11,7 @@ use oci::Reference;
 use pool::{PartitionTable, Pool};
 use store::Lease;
 
-use super::data::{ChunkIndex, ChunkedDisk, Extent, Place, RootDisk};
+use super::data::{ChunkIndex, ChunkedDisk, Extent, Layer, Place, RootDisk};
 use super::registry_blob::registry_blob;
 use crate::Images;
 use crate::stored::read_small_blob;
@@ -74,7 +74,7 @@ pub fn unpack(images: &Images, root: &RootDisk, file: &File) -> Result<()> {
         images.runtime().block_on(disk.read(range.start, &mut bytes))?;
         anyhow::Ok(files::sparse::write_at(file, &bytes, range.start)?)
     };
-    parallel::map(&load_index(images, &extent.index)?.data()?, parallel::cores().get(), copy).map(drop)
+    parallel::map(&load_index(images, &extent.index)?.data(), parallel::cores().get(), copy).map(drop)
 }
 
 pub(super) fn load_index(images: &Images, index: &ChunkIndex) -> Result<Index> {
@@ -109,7 +109,12 @@ fn open_blob(images: &Images, extent: &Extent, origins: &mut Origins) -> Result<
         }
     }
     let (source, local) = (origins.open(&extent.origin)?, images.store.open_blob(&extent.blob).ok());
-    Ok(disk::ChunkedBlob { name: extent.blob.clone(), index, source, local, boot_set })
+    let open_layer = |Layer { blob, size, origin }: &Layer| {
+        let (source, local) = (origins.open(origin)?, images.store.open_blob(blob).ok());
+        Ok(disk::LayerBlob { name: blob.clone(), size: *size, source, local })
+    };
+    let layers = extent.layers.iter().map(open_layer).collect::<Result<_>>()?;
+    Ok(disk::ChunkedBlob { name: extent.blob.clone(), index, source, local, boot_set, layers })
 }
 
 /// Opens the places of one disk. Its layers are all in one pool, and share the connections to it.

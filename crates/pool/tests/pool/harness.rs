@@ -101,6 +101,7 @@ impl Host {
             let boot_set =
                 layer.boot_set.map(|(set, pack)| (disk::BootSet::parse(&set, &index).unwrap(), origin(&pack)));
             disk::ChunkedBlob {
+                layers: Vec::new(),
                 name: layer.name,
                 index: index.into(),
                 source: origin(&layer.key),

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use image::Kind;
+use image::{DiskForm, Kind};
 use oci::{Manifest, annotation};
 use serde::Serialize;
 
@@ -15,13 +15,15 @@ use crate::{Error, KernelOptions, Subfloor};
 pub struct BuildOptions {
     /// The kernel to add.
     pub kernel: KernelOptions,
-    /// Add the chunked form of the root disk, which streams best and shares files with other images.
+    /// The only forms that the root disk is to have. By default: the EROFS, and those that the image has already.
+    pub forms: Vec<DiskForm>,
+    /// Add the older version of the chunked form, which Subfloor 0.1 can stream too.
     pub chunked: bool,
 }
 
 impl BuildOptions {
     fn to_internal(&self) -> image::BuildOptions {
-        image::BuildOptions { kernel: self.kernel.clone(), chunked: self.chunked }
+        image::BuildOptions { kernel: self.kernel.clone(), forms: self.forms.clone(), chunked: self.chunked }
     }
 }
 
@@ -68,7 +70,7 @@ pub struct Built {
     /// The digest of its initramfs.
     #[serde(rename = "initrd")]
     pub initramfs: Option<String>,
-    /// The digest of its root disk.
+    /// The digest of its root disk in the EROFS form, if it has that.
     pub erofs: Option<String>,
 }
 

@@ -11,7 +11,9 @@ mod plain;
 mod transfers;
 mod upkeep;
 
+pub use image::DiskForm;
+
 pub use self::building::{BuildOptions, Built, Dockerfile, DockerfileBuilder, ExportOptions, Exported, Filesystem};
 pub use self::listing::{BlobDetails, Content, Details, Layer, Summary};
 pub use self::transfers::{Loaded, PullOptions, Pulled, Pushed, Saved, SavedImage};
-pub use self::upkeep::{Problem, PruneOptions, Pruned, Verified, VerifyOptions};
+pub use self::upkeep::{Problem, PruneOptions, Pruned, Rebuilt, Verified, VerifyOptions};

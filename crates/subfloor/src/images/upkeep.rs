@@ -1,5 +1,7 @@
 //! Names, checks and free space.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use crate::{Error, Subfloor};
@@ -12,6 +14,9 @@ pub struct VerifyOptions {
     pub images: Vec<String>,
     /// Remove damaged blobs, so that the next pull, load or boot replaces them.
     pub repair: bool,
+    /// Convert the layers of `images` again, and check that their root disks and kernels are what the layers give.
+    /// The images may then be anywhere.
+    pub rebuild: bool,
 }
 
 /// What a check of the store found.
@@ -28,6 +33,21 @@ pub struct Verified {
     pub damaged_chunks: u64,
     /// Empty if all is well.
     pub problems: Vec<Problem>,
+    /// One for each image that was rebuilt. A part that differs from what the layers give is among the problems.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub rebuilt: Vec<Rebuilt>,
+}
+
+/// What converting an image's layers again has shown.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Rebuilt {
+    /// As it was named.
+    pub image: String,
+    /// The parts that are what the layers give: any of `erofs`, `chunked`, `layers`, `kernel` and `initrd`.
+    pub derived: Vec<String>,
+    /// The parts that the layers cannot vouch for, such as `kernel`, `modules` or `warm`, each with a reason for people.
+    pub not_derived: BTreeMap<String, String>,
 }
 
 /// Something that is damaged or missing.
@@ -83,13 +103,19 @@ impl Subfloor {
 
     /// Checks blobs against their digests, and images for what they need. Damage is a [`Problem`], and not an error.
     pub fn verify_images(&self, options: &VerifyOptions) -> Result<Verified, Error> {
-        let verified = image::verify(&self.images, &options.images, options.repair).map_err(Error)?;
+        let verified = image::verify(&self.images, &options.images, options.repair, options.rebuild).map_err(Error)?;
         let problem = |image::Problem { digest, message, affects }| Problem {
             digest: digest.map(|digest| digest.to_string()),
             message,
             affects,
         };
+        let rebuilt = |image::Rebuilt { image, derived, not_derived, .. }| Rebuilt {
+            image,
+            derived,
+            not_derived: not_derived.into_iter().collect(),
+        };
         Ok(Verified {
+            rebuilt: verified.rebuilt.into_iter().map(rebuilt).collect(),
             blobs: verified.blobs,
             size_bytes: verified.size_bytes,
             cached_chunks: verified.cached_chunks,

@@ -8,11 +8,11 @@ use testkit::{Cli, Entry, ImageSpec, Layer, Layout, Mount, run, tool};
 
 use crate::cli;
 
-fn blob(cli: &Cli, digest: &Value) -> PathBuf {
+pub fn blob(cli: &Cli, digest: &Value) -> PathBuf {
     cli.store().join("blobs/sha256").join(digest.as_str().unwrap().parse::<Digest>().unwrap().hex())
 }
 
-fn manifest(cli: &Cli, built: &Value) -> Manifest {
+pub fn manifest(cli: &Cli, built: &Value) -> Manifest {
     Manifest::parse(&fs::read(blob(cli, &built["digest"])).unwrap()).unwrap()
 }
 
@@ -21,14 +21,14 @@ fn build(cli: &Cli, source: &str, options: &[&str]) -> Value {
 }
 
 /// The host's kernel with a mark at its end, so that each source of a kernel can be told from the others.
-fn marked_kernel(cli: &Cli, mark: &str) -> Vec<u8> {
+pub fn marked_kernel(cli: &Cli, mark: &str) -> Vec<u8> {
     let kernel = [vm::kernel::Kernel::host().unwrap().unwrap().bytes(), mark.as_bytes()].concat();
     fs::write(cli.path(mark), &kernel).unwrap();
     kernel
 }
 
 /// A layer with `kernel`, and a module list that says that it has all drivers built in.
-fn kernel_layer(kernel: &[u8]) -> Layer {
+pub fn kernel_layer(kernel: &[u8]) -> Layer {
     let builtin = ["virtio_blk", "virtio_pci", "virtio_console", "erofs", "overlay", "ext4"];
     let builtin = builtin.map(|name| format!("kernel/{name}.ko\n")).concat();
     let mut entries = vec![Entry::symlink("lib", "usr/lib"), Entry::file("boot/vmlinuz-own", kernel)];

@@ -5,6 +5,7 @@ mod build;
 #[cfg(target_os = "linux")]
 mod dockerfile;
 mod export;
+mod rebuild;
 
 use testkit::Cli;
 

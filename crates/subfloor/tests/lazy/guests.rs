@@ -5,7 +5,7 @@ use oci::Digest;
 use rustix::process::{Pid, Signal, kill_process};
 use testkit::{Cli, Fault, FaultyRegistry, Nested, Tokens, noise};
 
-use crate::site::{CHUNKED, EROFS, FILE_SIZE, Published, Site, blob_path, cli, wait_until};
+use crate::site::{CHUNKED, EROFS, FILE_SIZE, LAYERS, Published, Site, blob_path, cli, wait_until};
 
 fn checksum(seed: u64) -> String {
     Digest::of(&noise(seed, FILE_SIZE)).hex()
@@ -45,7 +45,9 @@ impl Drop for Guest {
 fn a_guest_boots_from_each_source_and_its_boot_set_comes_in_one_request() {
     let site = Site::start();
     let command = ["--net", "none", "--", "sha256sum", "/data/2"];
-    for (tag, key, options) in [("plain", EROFS, &[][..]), ("chunked", CHUNKED, &["--chunked"])] {
+    for (tag, key, options) in
+        [("plain", EROFS, &[][..]), ("chunked", CHUNKED, &["--form=chunked"]), ("layers", LAYERS, &["--form=layers"])]
+    {
         site.publish(tag, &[1, 2, 3, 4], options);
         site.builder.ok(&[&["image", "profile", tag, "-t", "profiled"], &command[..]].concat());
         let (image, reader) = (site.push("profiled"), cli());
@@ -64,7 +66,7 @@ fn a_guest_boots_from_each_source_and_its_boot_set_comes_in_one_request() {
 fn the_kernels_modules_are_stored_once_and_streamed_when_they_are_needed() {
     const MODULES: &str = oci::annotation::MODULES;
     let (site, guest) = (Site::start(), Guest(cli()));
-    let image = site.publish("app", &[1], &["--chunked"]);
+    let image = site.publish("app", &[1], &["--form=chunked"]);
     assert_eq!(site.publish("other", &[2], &[]).blob(MODULES), image.blob(MODULES));
     let guest = guest.create(&image, &["--no-fill"]);
     guest.0.ok(&["exec", "guest", "--", "ip", "link", "add", "b0", "type", "bridge"]);
@@ -81,7 +83,7 @@ fn the_kernels_modules_are_stored_once_and_streamed_when_they_are_needed() {
 #[test]
 fn an_instance_carries_on_through_failures_and_logs_them() {
     let (site, guest) = (Site::start(), Guest(cli()));
-    let image = site.publish("app", &[1, 2, 3, 4, 5, 6, 7], &["--chunked"]);
+    let image = site.publish("app", &[1, 2, 3, 4, 5, 6, 7], &["--form=chunked"]);
     site.proxy.require_tokens(Tokens::default());
     site.proxy.sign_urls();
     guest.0.set_config("lazy_read_timeout: 120s");
@@ -125,7 +127,7 @@ fn an_instance_carries_on_through_failures_and_logs_them() {
 #[test]
 fn an_instance_that_has_filled_needs_no_network() {
     let site = Site::start();
-    let image = site.publish("app", &[1, 2], &["--chunked"]);
+    let image = site.publish("app", &[1, 2], &["--form=chunked"]);
     site.proxy.inject(Fault::IgnoreRange, FaultyRegistry::ALWAYS, |_| true);
     let guest = Guest(cli()).create(&image, &[]);
     guest.logs("needs no network");
@@ -170,7 +172,7 @@ fn nested(site: &Site) -> Nested {
 #[test]
 fn ublk_gives_the_exact_bytes_and_outlives_its_server() {
     let site = Site::start();
-    let image = site.publish("app", &[1], &["--chunked"]);
+    let image = site.publish("app", &[1], &["--form=chunked"]);
     let script = format!(
         "serve() {{ subfloor disk serve --lazy {} --ublk >/$1 & until [ -s /$1 ]; do kill -0 $!; sleep 0.2; done; }}
          serve first; first=$!; device=$(cat /first)
@@ -193,7 +195,7 @@ fn ublk_gives_the_exact_bytes_and_outlives_its_server() {
 #[ignore = "needs SUBFLOOR_TEST_FIRECRACKER"]
 fn firecracker_boots_from_a_lazy_disk_by_ublk_and_by_fuse() {
     let (site, reader) = (Site::start(), cli());
-    let image = site.publish("app", &[1, 2], &["--chunked"]);
+    let image = site.publish("app", &[1, 2], &["--form=chunked"]);
     reader.ok(&["image", "pull", "--lazy", &image.reference, "-t", "app"]);
     let script = "export SUBFLOOR_LOG=info
          subfloor create guest --image app --vmm firecracker --memory 256M --no-fill

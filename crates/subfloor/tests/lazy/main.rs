@@ -1,5 +1,6 @@
 mod failures;
 mod guests;
+mod layers;
 mod pulling;
 mod serving;
 mod site;

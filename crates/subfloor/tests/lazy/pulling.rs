@@ -1,12 +1,21 @@
 use std::fs;
 
-use crate::site::{CHUNKED, EROFS, FILE_SIZE, KERNEL, Served, Site, blob_path, cli};
+use crate::site::{CHUNKED, CHUNKED_V1, EROFS, FILE_SIZE, KERNEL, Served, Site, blob_path, cli};
 
 #[test]
 fn images_share_chunks_whether_they_are_streamed_or_pulled() {
+    share_chunks("--form=erofs,chunked", CHUNKED);
+}
+
+#[test]
+fn images_of_the_first_chunked_form_share_chunks_too() {
+    share_chunks("--chunked", CHUNKED_V1);
+}
+
+fn share_chunks(form: &str, key: &str) {
     let (site, reader) = (Site::start(), cli());
     let seeds = [("a", [1, 2]), ("b", [0, 2]), ("c", [1, 3]), ("d", [3, 4])];
-    let [a, b, c, d] = seeds.map(|(tag, seeds)| site.publish(tag, &seeds, &["--chunked"]));
+    let [a, b, c, d] = seeds.map(|(tag, seeds)| site.publish(tag, &seeds, &[form]));
     let stream = |image| assert!(fs::read(&Served::lazily(&reader, image).path).unwrap() == site.disk(image));
     let fetches_one_file = |work: &dyn Fn()| {
         site.proxy.forget_requests();
@@ -22,7 +31,7 @@ fn images_share_chunks_whether_they_are_streamed_or_pulled() {
     fetches_one_file(&|| stream(&a));
 
     site.proxy.go_down();
-    assert!(blob_path(&reader, &d.blob(CHUNKED)).exists() && !blob_path(&reader, &d.blob(EROFS)).exists());
+    assert!(blob_path(&reader, &d.blob(key)).exists() && !blob_path(&reader, &d.blob(EROFS)).exists());
     assert!(fs::read(&Served::start(&reader, "d", "fuse", &[]).path).unwrap() == site.disk(&d));
     reader.ok(&["image", "export", "d", "-o", "d.erofs"]);
     assert!(fs::read(reader.path("d.erofs")).unwrap() == site.disk(&d));
@@ -55,7 +64,7 @@ fn a_lazy_pull_leaves_the_disk_behind_until_a_whole_pull() {
 #[test]
 fn df_verify_and_prune_see_the_cache() {
     let (site, reader) = (Site::start(), cli());
-    let image = site.publish("app", &[1, 2, 3], &["--chunked"]);
+    let image = site.publish("app", &[1, 2, 3], &["--form=chunked"]);
     let read_all = || assert!(fs::read(&Served::lazily(&reader, &image).path).unwrap() == site.disk(&image));
     let size = || reader.json(&["system", "df"])["totals"]["chunk_cache"]["logical_bytes"].as_u64().unwrap();
     read_all();

@@ -6,9 +6,10 @@ use testkit::{Mount, diff_trees, run, tool};
 use crate::site::{EROFS, KERNEL, Served, Site, blob_path, cli};
 
 #[test]
-fn both_fronts_give_the_exact_bytes_of_both_forms() {
+fn both_fronts_give_the_exact_bytes_of_every_form() {
     let site = Site::start();
-    for image in [site.publish("plain", &[1, 2], &[]), site.publish("chunked", &[1, 2], &["--chunked"])] {
+    for form in ["--form=erofs", "--form=erofs,chunked", "--form=erofs,layers", "--chunked"] {
+        let image = site.publish("app", &[1, 2], &[form]);
         let (reader, expected) = (cli(), site.disk(&image));
         let served = Served::start(&reader, &image.reference, "nbd", &["--lazy", "--metrics", "127.0.0.1:0"]);
         assert_eq!(served.ready["size_bytes"], expected.len());
@@ -45,7 +46,7 @@ fn any_image_can_be_served_and_a_killed_servers_file_is_taken_over() {
 #[test]
 fn an_embedder_reads_a_lazy_disk() {
     let site = Site::start();
-    let (image, store) = (site.publish("app", &[1, 2], &["--chunked"]), tempfile::tempdir().unwrap());
+    let (image, store) = (site.publish("app", &[1, 2], &["--form=chunked"]), tempfile::tempdir().unwrap());
     let expected = site.disk(&image);
     let disk = subfloor::Subfloor::open(store.path()).unwrap().open_disk(&image.reference).unwrap();
     assert_eq!(disk.size(), expected.len() as u64);

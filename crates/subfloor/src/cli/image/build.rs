@@ -5,7 +5,7 @@ use oci::Platform;
 
 use crate::cli::Context;
 use crate::cli::options::KernelArgs;
-use crate::images::{BuildOptions, Dockerfile, DockerfileBuilder};
+use crate::images::{BuildOptions, DiskForm, Dockerfile, DockerfileBuilder};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,7 +14,10 @@ pub struct Args {
     /// The name of the result
     #[arg(short, long)]
     tag: String,
-    /// Add the chunked form of the root disk, which streams best and shares files with other images
+    /// The forms of the root disk [default: erofs]
+    #[arg(long = "form", value_name = "FORM,...", value_enum, value_delimiter = ',')]
+    forms: Vec<FormName>,
+    /// Add the older version of the chunked form, which Subfloor 0.1 can stream too
     #[arg(long)]
     chunked: bool,
     #[command(flatten)]
@@ -58,6 +61,16 @@ struct DockerfileArgs {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
+enum FormName {
+    /// One compressed file, which boots with no disk server and which Shed reads too
+    Erofs,
+    /// Chunks that stream best, and that images share
+    Chunked,
+    /// The same chunks, read from the image's own layers
+    Layers,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
 enum BuilderName {
     #[value(alias = "buildx")]
     Docker,
@@ -80,7 +93,12 @@ impl From<DockerfileArgs> for Dockerfile {
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
         let (subfloor, tag) = (context.open()?, &self.tag);
-        let options = BuildOptions { kernel: self.kernel.into(), chunked: self.chunked };
+        let forms = self.forms.iter().map(|name| match name {
+            FormName::Erofs => DiskForm::Erofs,
+            FormName::Chunked => DiskForm::Chunked,
+            FormName::Layers => DiskForm::Layers,
+        });
+        let options = BuildOptions { kernel: self.kernel.into(), forms: forms.collect(), chunked: self.chunked };
         let built = match self.source {
             Source { context: Some(directory), .. } => {
                 subfloor.build_dockerfile(directory, &self.dockerfile.into(), tag, &options)?

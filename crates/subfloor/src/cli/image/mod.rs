@@ -24,7 +24,7 @@ use super::Context;
 #[derive(Subcommand)]
 pub enum Command {
     /// Make an image bootable, by adding a kernel, an initramfs and a root disk
-    Build(build::Args),
+    Build(Box<build::Args>),
     /// Write an image's root filesystem to a file, for any VMM
     Export(export::Args),
     /// Record what a boot or a command reads, so that a lazy start fetches it at once

@@ -3,7 +3,7 @@ use image::units::{Size, count};
 
 use crate::cli::Context;
 use crate::cli::output::lines;
-use crate::images::VerifyOptions;
+use crate::images::{Rebuilt, VerifyOptions};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -13,11 +13,15 @@ pub struct Args {
     /// Remove damaged blobs, so that the next pull, load or boot replaces them
     #[arg(long)]
     repair: bool,
+    /// Convert the layers again, and check that the root disk and the kernel are what they give
+    #[arg(long, requires = "images")]
+    rebuild: bool,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<()> {
-        let verified = context.open()?.verify_images(&VerifyOptions { images: self.images, repair: self.repair })?;
+        let Self { images, repair, rebuild } = self;
+        let verified = context.open()?.verify_images(&VerifyOptions { images, repair, rebuild })?;
         context.report(&verified, || {
             let problems = lines(&verified.problems, |problem| match &problem.affects[..] {
                 [] => problem.message.clone(),
@@ -28,11 +32,23 @@ impl Args {
                 (chunks, 0) => format!(" and {chunks}"),
                 (chunks, damaged) => format!(" and {chunks}; dropped {}", count(damaged, "damaged chunk")),
             };
-            format!("{problems}Checked {} ({}){cache}", count(verified.blobs, "blob"), Size(verified.size_bytes))
+            let rebuilt: String = verified.rebuilt.iter().map(describe).collect();
+            format!(
+                "{rebuilt}{problems}Checked {} ({}){cache}",
+                count(verified.blobs, "blob"),
+                Size(verified.size_bytes)
+            )
         })?;
-        let first = if self.repair { "" } else { "`subfloor image verify --repair` removes damaged blobs; then " };
+        let first =
+            if repair || rebuild { "" } else { "`subfloor image verify --repair` removes damaged blobs; then " };
         let found = count(verified.problems.len(), "problem");
         ensure!(verified.problems.is_empty(), "found {found}; {first}pull, load or build the affected images again");
         Ok(())
     }
+}
+
+fn describe(Rebuilt { image, derived, not_derived }: &Rebuilt) -> String {
+    let matching = derived.iter().map(|part| format!("{image}: {part}: what the layers give\n"));
+    let others = not_derived.iter().map(|(part, reason)| format!("{image}: {part}: cannot be derived; {reason}\n"));
+    matching.chain(others).collect()
 }
