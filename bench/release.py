@@ -4,7 +4,9 @@ SUBFLOOR_RELEASE_BINARY names an optimised build of the release.
 """
 
 import os
+import subprocess
 import sys
+import time
 from pathlib import Path
 from statistics import median
 
@@ -15,6 +17,7 @@ from slow_link import Link, slow_link
 TRUE = ["--net", "none", "--", "true"]
 # The release always boots.
 COLD = {"ours": ["--cold"], "release": []}
+COPIED_MB = 200
 # What is measured, on which image, with which command, and how often.
 BOOTS = [("run -- true", "debian", TRUE, 9), ("systemd boot", "base", BOOT, 3)]
 
@@ -28,6 +31,21 @@ def lazily(binary: Path, link: Link, tag: str, command: list[str]) -> tuple[floa
     with scratch() as store:
         seconds = timed(with_binary(binary, store, "run", "--lazy", f"{link.host}/images:{tag}", *command)).seconds
     return seconds, link.take_counts()[0] / MB
+
+
+def copy_rates(binary: Path, store: Path, source: Path) -> tuple[float, float]:
+    """In MB/s: of `cp` into an instance, and of a command's standard input."""
+    run(with_binary(binary, store, "create", "sink", "--image", "debian", "--net", "none"))
+    try:
+        copying = timed(with_binary(binary, store, "cp", str(source), "sink:/copy")).seconds
+        with source.open("rb") as stream:
+            start = time.perf_counter()
+            count = subprocess.run(with_binary(binary, store, "exec", "sink", "-i", "--", "wc", "-c"), stdin=stream, capture_output=True, check=True)
+            piping = time.perf_counter() - start
+        assert int(count.stdout) == COPIED_MB * MB
+        return COPIED_MB / copying, COPIED_MB / piping
+    finally:
+        run(with_binary(binary, store, "delete", "sink", "--force"))
 
 
 def main() -> None:
@@ -56,6 +74,12 @@ def main() -> None:
             ours, theirs = (max(size for _, size in lazy[name]) for name in builds)
             report.figure(f"{label}, lazy: fetched by the release", theirs, "MB")
             report.figure(f"{label}, lazy: fetched by this build", ours, "MB", at_most=theirs + 1)
+        (work / "source").write_bytes(os.urandom(COPIED_MB * MB))
+        rates = [copy_rates(binary, work / name, work / "source") for name, binary in builds.items()]
+        for label, (ours, theirs), least in zip([f"cp of {COPIED_MB} MB into an instance", "the same on standard input"], zip(*rates), [3, 2]):
+            report.figure(f"{label}: this build", ours, "MB/s")
+            report.figure(f"{label}: the release", theirs, "MB/s")
+            report.figure(f"{label}: over the release", ours / theirs, at_least=least)
     report.finish()
 
 

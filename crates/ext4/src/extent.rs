@@ -5,18 +5,11 @@ use zerocopy::IntoBytes;
 use crate::Error;
 use crate::checksum::Checksum;
 use crate::format::{BLOCK, ExtentHeader, ExtentIndex, ExtentLeaf, InlineData, narrow, put};
-use crate::space::Allocator;
+use crate::space::{Allocator, Extent};
 
 const RECORD: usize = 12;
 const IN_INODE: usize = 4;
 const IN_BLOCK: usize = 340;
-
-#[derive(Clone, Copy)]
-pub struct Extent {
-    pub logical: u32,
-    pub physical: u32,
-    pub length: u32,
-}
 
 pub struct ExtentTree {
     pub root: InlineData,

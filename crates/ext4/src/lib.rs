@@ -17,6 +17,7 @@ mod options;
 mod output;
 mod plan;
 mod space;
+mod streamed;
 mod superblock;
 mod writer;
 mod xattr;
@@ -28,6 +29,7 @@ use tree::{Spool, Tree};
 pub use error::Error;
 pub use layout::{Layout, Piece};
 pub use options::{Form, Options};
+pub use streamed::Streamed;
 
 /// Replaces what `file` holds, leaving unused blocks as holes. The caller syncs it.
 pub fn write(tree: &Tree, spool: &Spool, file: &File, options: Options) -> Result<Layout, Error> {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use tree::{ContentId, Inode, InodeId, Kind, Live, Metadata, Shape, Spool, Timestamp, Tree};
+use tree::{ContentId, Inode, InodeId, Kind, Live, Metadata, Shape, Timestamp, Tree};
 
 use crate::Error;
 use crate::checksum::Checksum;
@@ -70,7 +70,11 @@ impl Node {
 }
 
 /// All inodes, ordered by number. Siblings get adjacent numbers, so their inodes and data lie together.
-pub fn from_tree(tree: &Tree, spool: Option<&Spool>, options: Options) -> Result<Vec<Node>, Error> {
+pub fn from_tree<'a>(
+    tree: &Tree,
+    shape_of: &dyn Fn(ContentId) -> &'a Shape,
+    options: Options,
+) -> Result<Vec<Node>, Error> {
     let mut tree = Cow::Borrowed(tree);
     if options.form != Form::ReadOnly && tree.child(Tree::ROOT, LOST_AND_FOUND).is_none() {
         let metadata = Metadata { mode: 0o700, ..Metadata::default() };
@@ -83,7 +87,7 @@ pub fn from_tree(tree: &Tree, spool: Option<&Spool>, options: Options) -> Result
         numbers[live.id.index()] = number;
     }
     let first_value = FIRST_INODE + narrow::<_, u32>(order.len() - 1);
-    let mut encoder = Encoder { tree: &tree, spool, uuid: options.uuid, numbers, first_value, values: Vec::new() };
+    let mut encoder = Encoder { tree: &tree, shape_of, uuid: options.uuid, numbers, first_value, values: Vec::new() };
 
     let mut nodes = Vec::with_capacity(order.len());
     for live in &order {
@@ -94,9 +98,9 @@ pub fn from_tree(tree: &Tree, spool: Option<&Spool>, options: Options) -> Result
     Ok(nodes)
 }
 
-struct Encoder<'a> {
+struct Encoder<'a, 's> {
     tree: &'a Tree,
-    spool: Option<&'a Spool>,
+    shape_of: &'a dyn Fn(ContentId) -> &'s Shape,
     uuid: [u8; 16],
     numbers: Vec<u32>,
     first_value: u32,
@@ -104,7 +108,7 @@ struct Encoder<'a> {
     values: Vec<Node>,
 }
 
-impl Encoder<'_> {
+impl Encoder<'_, '_> {
     fn node(&mut self, live: &Live) -> Result<Node, &'static str> {
         let Inode { kind, metadata } = &self.tree[live.id];
         let (size, body) = self.body(live)?;
@@ -149,8 +153,7 @@ impl Encoder<'_> {
                 (blocks.len() as u64, Body::Bytes(blocks))
             }
             &Kind::File { size, content } => {
-                let shape = self.spool.expect("a tree with files comes with their spool").shape(content);
-                (size, Body::File { content, blocks: data_blocks(shape) })
+                (size, Body::File { content, blocks: data_blocks((self.shape_of)(content)) })
             }
             Kind::Symlink(target) if target.len() < size_of::<InlineData>() => (target.len() as u64, inline(0, target)),
             Kind::Symlink(target) => (target.len() as u64, Body::Bytes(target.to_vec())),
@@ -169,7 +172,7 @@ impl Encoder<'_> {
     }
 }
 
-fn data_blocks(shape: &Shape) -> Vec<Range<u32>> {
+pub fn data_blocks(shape: &Shape) -> Vec<Range<u32>> {
     let mut blocks: Vec<Range<u32>> = Vec::with_capacity(shape.runs.len());
     for run in &shape.runs {
         let (start, end) = (narrow(run.start / BLOCK_SIZE), narrow(run.end.div_ceil(BLOCK_SIZE)));

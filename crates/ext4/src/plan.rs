@@ -1,15 +1,16 @@
 //! Chooses the filesystem's size and gives every inode its blocks.
 //!
-//! All metadata comes first, so that a reader who fetches the disk in chunks finds it in few of them.
+//! All metadata comes first, so that a reader who fetches the disk in chunks finds it in few of them. Only
+//! data that has been written already comes before it.
 
 use crate::checksum::Checksum;
-use crate::extent::{self, Extent, ExtentTree};
+use crate::extent::{self, ExtentTree};
 use crate::format::{
     BLOCK_SIZE, FIRST_INODE, INODES_PER_BLOCK, JOURNAL_INODE, MAX_PER_GROUP, XATTR_VALUE, byte_offset, narrow,
 };
 use crate::node::{Body, Node};
 use crate::options::{Form, Options};
-use crate::space::{Allocator, Geometry, MAX_GROUPS};
+use crate::space::{Allocator, Extent, Geometry, MAX_GROUPS};
 use crate::{Error, journal};
 
 /// The least that the kernel accepts: 4 MiB.
@@ -33,6 +34,14 @@ pub struct Placement {
     pub xattr_block: Option<u32>,
 }
 
+/// File data that is on the disk before there is a plan.
+#[derive(Default)]
+pub struct Written {
+    /// By content, in the order of the disk.
+    pub extents: Vec<Vec<Extent>>,
+    pub end: u32,
+}
+
 pub struct Plan<'a> {
     pub uuid: [u8; 16],
     pub blocks: u32,
@@ -45,12 +54,12 @@ pub struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(nodes: &'a [Node], options: Options) -> Result<Self, Error> {
-        let Form::Writable { size } = options.form else { return Self::at_least(0, nodes, options) };
+    pub fn new(nodes: &'a [Node], written: &Written, options: Options) -> Result<Self, Error> {
+        let Form::Writable { size } = options.form else { return Self::at_least(0, nodes, written, options) };
         let Some(size) = size else {
-            let used = Self::at_least(0, nodes, options)?.blocks;
+            let used = Self::at_least(0, nodes, written, options)?.blocks;
             let roomy = u64::from(used) + u64::from((used / 4).max(MIN_SPARE_BLOCKS));
-            return Self::at_least(roomy.next_multiple_of(MAX_PER_GROUP.into()), nodes, options);
+            return Self::at_least(roomy.next_multiple_of(MAX_PER_GROUP.into()), nodes, written, options);
         };
         let mut blocks = size / BLOCK_SIZE;
         let last_group = Self::geometry(blocks, nodes, options.form)?.last_header();
@@ -58,17 +67,17 @@ impl<'a> Plan<'a> {
             // The last group has no room for its copy of the superblock and descriptors, so it is left out.
             blocks = last_group.start.into();
         }
-        match Self::at_least(blocks, nodes, options)? {
+        match Self::at_least(blocks, nodes, written, options)? {
             plan if u64::from(plan.blocks) == blocks => Ok(plan),
             larger => Err(Error::TooSmall { size, needed: byte_offset(larger.blocks) }),
         }
     }
 
     /// The smallest plan of `blocks` or more. Tables and journal grow with the size, so this may take a few tries.
-    fn at_least(mut blocks: u64, nodes: &'a [Node], options: Options) -> Result<Self, Error> {
+    fn at_least(mut blocks: u64, nodes: &'a [Node], written: &Written, options: Options) -> Result<Self, Error> {
         loop {
             let geometry = Self::geometry(blocks, nodes, options.form)?;
-            let plan = Self::attempt(narrow(blocks), geometry, nodes, options)?;
+            let plan = Self::attempt(narrow(blocks), geometry, nodes, written, options)?;
             match plan.allocator.end().max(geometry.last_header().end + 1) {
                 needed if needed <= plan.blocks => return Ok(plan),
                 needed => blocks = needed.into(),
@@ -88,8 +97,15 @@ impl<'a> Plan<'a> {
         Ok(Geometry { groups, inodes_per_group })
     }
 
-    fn attempt(blocks: u32, geometry: Geometry, nodes: &'a [Node], options: Options) -> Result<Self, Error> {
-        let mut allocator = Allocator::new(geometry);
+    fn attempt(
+        blocks: u32,
+        geometry: Geometry,
+        nodes: &'a [Node],
+        written: &Written,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let used = written.extents.iter().flatten().map(|extent| extent.physical..extent.physical + extent.length);
+        let mut allocator = Allocator::after(geometry, used, written.end);
         let mut for_each_group =
             |count| (0..geometry.groups).map(|_| allocator.take(count)).collect::<Result<Vec<_>, _>>();
         let (block_bitmaps, inode_bitmaps) = (for_each_group(1)?, for_each_group(1)?);
@@ -105,12 +121,12 @@ impl<'a> Plan<'a> {
             let xattr_block = node.xattrs.needs_block().then(|| allocator.take(1)).transpose()?;
             let mut placement = Placement { xattr_block, ..Placement::default() };
             if !is_file(node) {
-                placement.allocate(node, seed, &mut allocator)?;
+                placement.allocate(node, written, seed, &mut allocator)?;
             }
             placements.push(placement);
         }
         for (node, placement) in nodes.iter().zip(&mut placements).filter(|(node, _)| is_file(node)) {
-            placement.allocate(node, seed, &mut allocator)?;
+            placement.allocate(node, written, seed, &mut allocator)?;
         }
 
         let mut journal = None;
@@ -118,7 +134,7 @@ impl<'a> Plan<'a> {
             let length = (blocks / 128).clamp(MIN_JOURNAL_BLOCKS, MAX_JOURNAL_BLOCKS);
             let node = Node::internal(JOURNAL_INODE, byte_offset(length), journal::first_block(length, &options.uuid));
             let mut placement = Placement::default();
-            placement.allocate(&node, seed, &mut allocator)?;
+            placement.allocate(&node, written, seed, &mut allocator)?;
             journal = Some((node, placement));
         }
         Ok(Self { uuid: options.uuid, blocks, geometry, allocator, tables, journal, nodes, placements })
@@ -135,18 +151,18 @@ impl<'a> Plan<'a> {
 }
 
 impl Placement {
-    fn allocate(&mut self, node: &Node, filesystem: Checksum, allocator: &mut Allocator) -> Result<(), Error> {
-        if let Body::Inline(_) = node.body {
-            return Ok(());
-        }
-        for mut blocks in node.logical_blocks().iter().cloned() {
-            while !blocks.is_empty() {
-                let taken = allocator.take_some(blocks.end - blocks.start)?;
-                let length = taken.end - taken.start;
-                self.extents.push(Extent { logical: blocks.start, physical: taken.start, length });
-                blocks.start += length;
-            }
-        }
+    fn allocate(
+        &mut self,
+        node: &Node,
+        written: &Written,
+        filesystem: Checksum,
+        allocator: &mut Allocator,
+    ) -> Result<(), Error> {
+        self.extents = match node.body {
+            Body::Inline(_) => return Ok(()),
+            Body::File { content, .. } if let Some(extents) = written.extents.get(content.0) => extents.clone(),
+            _ => allocator.take_extents(&node.logical_blocks())?,
+        };
         self.tree = Some(extent::build(&self.extents, filesystem.of_inode(node.number), allocator)?);
         Ok(())
     }

@@ -9,6 +9,13 @@ use crate::format::{DESCRIPTORS_PER_BLOCK, INODES_PER_BLOCK, MAX_PER_GROUP};
 pub const MAX_GROUPS: u32 = u32::MAX / MAX_PER_GROUP;
 
 #[derive(Clone, Copy)]
+pub struct Extent {
+    pub logical: u32,
+    pub physical: u32,
+    pub length: u32,
+}
+
+#[derive(Clone, Copy)]
 pub struct Geometry {
     pub groups: u32,
     pub inodes_per_group: u32,
@@ -44,16 +51,41 @@ impl Allocator {
         Self { geometry, next: 0, used: Vec::new() }
     }
 
+    /// Goes on at `next`, before which `used` have been taken, in order.
+    pub fn after(geometry: Geometry, used: impl Iterator<Item = Range<u32>>, next: u32) -> Self {
+        let mut allocator = Self { next, ..Self::new(geometry) };
+        used.for_each(|taken| allocator.note(taken));
+        allocator
+    }
+
+    /// Places for these blocks of a file.
+    pub fn take_extents(&mut self, logical: &[Range<u32>]) -> Result<Vec<Extent>, Error> {
+        let mut extents = Vec::new();
+        for mut blocks in logical.iter().cloned() {
+            while !blocks.is_empty() {
+                let taken = self.take_some(blocks.end - blocks.start)?;
+                let length = taken.end - taken.start;
+                extents.push(Extent { logical: blocks.start, physical: taken.start, length });
+                blocks.start += length;
+            }
+        }
+        Ok(extents)
+    }
+
     /// Up to `count` blocks, stopping at the end of a group. That also keeps them within one extent's length.
-    pub fn take_some(&mut self, count: u32) -> Result<Range<u32>, Error> {
+    fn take_some(&mut self, count: u32) -> Result<Range<u32>, Error> {
         let room = self.room()?;
         let taken = room.start..room.end.min(room.start.saturating_add(count));
         self.next = taken.end;
+        self.note(taken.clone());
+        Ok(taken)
+    }
+
+    fn note(&mut self, taken: Range<u32>) {
         match self.used.last_mut() {
             Some(last) if last.end == taken.start => last.end = taken.end,
-            _ => self.used.push(taken.clone()),
+            _ => self.used.push(taken),
         }
-        Ok(taken)
     }
 
     /// The first of `count` adjacent blocks, which must be few enough for any group.

@@ -12,29 +12,35 @@ use crate::layout::{Layout, Piece};
 use crate::node::{self, Body};
 use crate::options::{Form, Options};
 use crate::output::Output;
-use crate::plan::Plan;
+use crate::plan::{Plan, Written};
 use crate::{Error, groups, inode, superblock};
 
 /// The first superblock leaves room for a boot loader; its copies do not.
 const SUPERBLOCK_OFFSET: u64 = 1024;
 
 pub fn write(tree: &Tree, spool: Option<&Spool>, file: &File, options: Options) -> Result<Layout, Error> {
-    let nodes = node::from_tree(tree, spool, options)?;
-    let plan = Plan::new(&nodes, options)?;
+    let shape_of = |content| spool.expect("a tree with files comes with their spool").shape(content);
+    let nodes = node::from_tree(tree, &shape_of, options)?;
+    let plan = Plan::new(&nodes, &Written::default(), options)?;
     // Only if need be: on a host with ext4, truncating a file to zero makes closing it start a flush.
     if file.metadata()?.len() > 0 {
         file.set_len(0)?;
     }
+    carry_out(&plan, spool, file, options)
+}
+
+/// Without a spool, any file data is in its place already.
+pub fn carry_out(plan: &Plan, spool: Option<&Spool>, file: &File, options: Options) -> Result<Layout, Error> {
     file.set_len(match options.form {
         Form::Writable { size: Some(size) } => size,
         _ => byte_offset(plan.blocks),
     })?;
 
     let mut output = Output::new(file);
-    write_inodes(&plan, &mut output)?;
-    write_metadata_blocks(&plan, &mut output)?;
-    let layout = spool.map(|spool| write_files(&plan, spool, &mut output)).transpose()?;
-    write_headers(&plan, &mut output)?;
+    write_inodes(plan, &mut output)?;
+    write_metadata_blocks(plan, &mut output)?;
+    let layout = spool.map(|spool| write_files(plan, spool, &mut output)).transpose()?;
+    write_headers(plan, &mut output)?;
     output.flush()?;
     Ok(layout.unwrap_or_default())
 }

@@ -60,6 +60,23 @@ pub fn each_run(file: &File, mut take: impl FnMut(u64, &[u8]) -> io::Result<()>)
     }
 }
 
+/// Makes `range` of the file zeros: a hole, where its filesystem can do that.
+pub fn erase(file: &File, range: std::ops::Range<u64>) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{FallocateFlags, fallocate};
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        if fallocate(file, flags, range.start, range.end - range.start).is_ok() {
+            return Ok(());
+        }
+    }
+    let zeros = [0; 64 << 10];
+    range.clone().step_by(zeros.len()).try_for_each(|offset| {
+        let left = usize::try_from(range.end - offset).unwrap_or(usize::MAX);
+        file.write_all_at(&zeros[..left.min(zeros.len())], offset)
+    })
+}
+
 /// Leaves out the blocks of zeros, so `file` must have zeros there already.
 pub fn write_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
     each_run_in(bytes, offset, |offset, run| file.write_all_at(run, offset))

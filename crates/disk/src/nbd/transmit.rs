@@ -115,7 +115,9 @@ fn answer(
                 } else if reply.len() <= BATCH {
                     batch.extend_from_slice(&reply);
                 } else {
-                    output.send(&reply);
+                    // The other thread waits for the client, while this one reads and checks the next.
+                    let length = reply.len();
+                    let _ = late.send((reply, length));
                 }
                 continue;
             }

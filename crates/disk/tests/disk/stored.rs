@@ -61,7 +61,8 @@ async fn write_the_stored_files() {
     let mut recorder = inflate::Recorder::new(&layer[..], windows.clone(), checkpoints.clone()).unwrap();
     io::copy(&mut recorder, &mut io::sink()).unwrap();
     let (place, mut blob, mut pack) = (4096..4096 + FILE_SIZE as u64, Vec::new(), Vec::new());
-    let (runs, layers) = ([LayerRun { place: place.clone(), layer: 0, tar_offset: 512 }], [Layer::Gzip(checkpoints.get().unwrap())]);
+    let (runs, layers) =
+        ([LayerRun { place: place.clone(), layer: 0, tar_offset: 512 }], [Layer::Gzip(checkpoints.get().unwrap())]);
     let index = write_layered(&file_of(&disk()), &[place], &runs, &layers, &windows, &mut blob).unwrap().index;
 
     let world = world(blob.clone(), index, layer.clone());
@@ -69,7 +70,13 @@ async fn write_the_stored_files() {
     world.check(&disk, MIB..3 * MIB).await;
     let set = disk.write_pack(0, &disk.boot_sets()[0], &mut pack).await.unwrap();
     fs::create_dir_all(STORED).unwrap();
-    for (name, bytes) in [("index", world.index.to_bytes()), ("blob", blob), ("layer.gz", layer), ("boot-set", set.to_bytes()), ("pack", pack)] {
+    for (name, bytes) in [
+        ("index", world.index.to_bytes()),
+        ("blob", blob),
+        ("layer.gz", layer),
+        ("boot-set", set.to_bytes()),
+        ("pack", pack),
+    ] {
         fs::write(Path::new(STORED).join(name), bytes).unwrap();
     }
 }

@@ -1,7 +1,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use subfloor_ext4::{Error, Form, Options};
+use subfloor_ext4::{Error, Form, Options, Streamed};
 use tempfile::NamedTempFile;
 use testkit::{Entry, ImageSpec, Layer, Mount, cases, describe, e2fsck, noise, run, tool};
 use tree::{Inode, Kind, Spool, Tree};
@@ -14,6 +14,14 @@ fn convert(image: &ImageSpec, form: Form) -> Result<NamedTempFile, Error> {
     let mut spool = Spool::new_in(&std::env::temp_dir()).unwrap();
     let tree = tree::flatten(&image.image(), &mut spool).unwrap();
     write(&tree, &spool, Options::derived(form, image.manifest().digest()))
+}
+
+fn stream(image: &ImageSpec) -> NamedTempFile {
+    let disk = NamedTempFile::new().unwrap();
+    let mut streamed = Streamed::new(disk.as_file());
+    let tree = tree::flatten(&image.image(), &mut streamed).unwrap();
+    streamed.finish(&tree, Options::derived(WRITABLE, image.manifest().digest())).unwrap();
+    disk
 }
 
 fn write(tree: &Tree, spool: &Spool, options: Options) -> Result<NamedTempFile, Error> {
@@ -41,10 +49,27 @@ fn every_layer_case_is_right_in_both_forms_and_repeats_its_bytes() {
     for case in cases().iter().filter(|case| case.refusal.is_none()) {
         println!("{}", case.name);
         case.check(Mount::ext4(convert(&case.image, WRITABLE).unwrap().path()).path());
+        case.check(Mount::ext4(stream(&case.image).path()).path());
         let [first, second] = [(); 2].map(|()| convert(&case.image, Form::ReadOnly).unwrap());
         case.check(Mount::ext4(first.path()).path());
         run(tool("cmp").args([first.path(), second.path()]));
     }
+}
+
+#[test]
+fn streaming_passes_the_copies_of_the_superblock_and_erases_what_is_deleted() {
+    // The first copy is 128 MiB into the disk.
+    let (secret, kept) = (b"a deleted secret".repeat(8 << 20), noise(1, 9 << 20));
+    let layers = [
+        vec![Entry::file("secret", &secret[..120 << 20]), Entry::file("kept", &kept)],
+        vec![Entry::file(".wh.secret", "")],
+    ];
+    let disk = stream(&ImageSpec::new(layers.iter().map(|entries| Layer::plain(&testkit::tar(entries))).collect()));
+    assert!(fs::read(Mount::ext4(disk.path()).path().join("kept")).unwrap() == kept);
+    assert!(bytes_on_disk(disk.as_file()) < 12 << 20);
+    let mut start = [1; 4096];
+    disk.as_file().read_exact_at(&mut start, 8 << 20).unwrap();
+    assert_eq!(start, [0; 4096]);
 }
 
 #[test]

@@ -68,13 +68,16 @@ fn export_erofs(images: &Images, image: &Image, mut file: &File, scratch: &Path)
 }
 
 fn export_ext4(images: &Images, image: &Image, file: &File, scratch: &Path, size: Option<u64>) -> Result<()> {
+    let options = ext4::Options::derived(ext4::Form::Writable { size }, &image.config.content_digest());
+    let mut streamed = ext4::Streamed::new(file);
+    let tree = tree::flatten(&with_progress(images, image, "converting"), &mut streamed)?;
+    match streamed.finish(&tree, options) {
+        Err(ext4::Error::TooSmall { .. }) => file.set_len(0)?,
+        outcome => return Ok(outcome?),
+    }
+    // The files may still fit with no gaps between them.
     let mut spool = tree::Spool::new_in(scratch)?;
-    let tree = tree::flatten(&with_progress(images, image, "reading layers"), &mut spool)?;
-    ext4::write(
-        &tree,
-        &spool,
-        file,
-        ext4::Options::derived(ext4::Form::Writable { size }, &image.config.content_digest()),
-    )?;
+    let tree = tree::flatten(&with_progress(images, image, "packing"), &mut spool)?;
+    ext4::write(&tree, &spool, file, options)?;
     Ok(())
 }

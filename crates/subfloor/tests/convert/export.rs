@@ -1,7 +1,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use testkit::{ImageSpec, Layout, Mount, corpus, diff_trees, run, tool};
+use testkit::{Entry, ImageSpec, Layer, Layout, Mount, corpus, diff_trees, noise, run, tool};
 
 use crate::cli;
 
@@ -30,4 +30,16 @@ fn every_way_of_exporting_gives_the_same_bytes() {
     cli.ok(&["image", "build", "--from", &layout.source("app"), "-t", "built"]);
     cli.ok(&["image", "export", "built", "-o", "link"]);
     assert!(cli.path("link").is_symlink() && fs::read(cli.path("target")).unwrap() == direct);
+}
+
+#[test]
+fn an_ext4_too_small_for_gaps_is_packed() {
+    let (cli, mut layout, kept) = (cli(), Layout::default(), noise(2, 1 << 20));
+    let layers =
+        [[Entry::file("gone", noise(1, 12 << 20))], [Entry::file("kept", &kept)], [Entry::file(".wh.gone", "")]];
+    layout.add("app", &ImageSpec::new(layers.iter().map(|entries| Layer::of(entries)).collect()));
+    for size in ["8M", "64M"] {
+        cli.ok(&["image", "export", &layout.source("app"), "-o", size, "--format", "ext4", "--size", size]);
+        assert!(fs::read(Mount::ext4(&cli.path(size)).path().join("kept")).unwrap() == kept);
+    }
 }
