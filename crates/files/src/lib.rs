@@ -13,5 +13,7 @@ mod text;
 pub use atomic::{AtomicFile, is_temporary, replace};
 pub use error::{At, FileError, absent_is_none};
 pub use lock::Lock;
-pub use paths::{age, create_private_dir, is_same, list, name, parent, remove_all, remove_file, sync_parent};
+pub use paths::{
+    age, create_private_dir, free_space, is_same, list, name, parent, remove_all, remove_file, sync_parent,
+};
 pub use text::{printable, printable_start};

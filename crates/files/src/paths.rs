@@ -30,6 +30,12 @@ pub fn sync_parent(path: &Path) -> Result<(), FileError> {
     }
 }
 
+/// How many bytes may still be written to the filesystem that holds `path`.
+pub fn free_space(path: &Path) -> Result<u64, FileError> {
+    let space = rustix::fs::statvfs(path).map_err(io::Error::from).at("examine", path)?;
+    Ok(space.f_bavail.saturating_mul(space.f_frsize))
+}
+
 /// Makes a directory that only its owner can enter. Those above it get the usual mode.
 pub fn create_private_dir(path: &Path) -> Result<(), FileError> {
     fs::create_dir_all(parent(path)).at("create", parent(path))?;

@@ -75,8 +75,7 @@ fn check_store(images: &Images) -> Result<String> {
     if let Err(error) = tempfile::tempfile_in(images.store.scratch_dir()) {
         bail!("cannot write to {root} ({error}); mend its permissions, or pass --store");
     }
-    let space = rustix::fs::statvfs(images.store.root())?;
-    let free = Size(space.f_bavail.saturating_mul(space.f_frsize));
+    let free = Size(files::free_space(images.store.root())?);
     ensure!(
         free.0 >= LOW_SPACE.0,
         "{root} has only {free} free; try `subfloor image prune` and `subfloor system prune`"

@@ -12,6 +12,7 @@ use image::{Images, RootDisk};
 use uuid::Uuid;
 
 pub const DEFAULT_SIZE: u64 = 5 << 30;
+const ROOM_TO_FLUSH: u64 = 32 << 20;
 
 fn format(file: &File, size: u64, uuid: Uuid) -> io::Result<()> {
     ext4::format_empty(file, size, uuid.into_bytes()).map_err(io::Error::other)
@@ -39,6 +40,15 @@ pub(crate) fn create(path: &Path, size: u64) -> Result<(), FileError> {
 pub(crate) fn grow(path: &Path, size: u64) -> Result<(), FileError> {
     let file = File::options().write(true).open(path).at("open", path)?;
     file.set_len(size).and_then(|()| file.sync_all()).at("grow", path)
+}
+
+/// For before a guest is told to write out all that it has. If the host then had no room, the guest would lose those
+/// writes and its filesystem would turn read-only.
+pub(crate) fn check_room(path: &Path) -> Result<(), FileError> {
+    match files::free_space(path)? {
+        ROOM_TO_FLUSH.. => Ok(()),
+        _ => Err(io::Error::from(rustix::io::Errno::NOSPC)).at("flush the guest's writes to", path),
+    }
 }
 
 /// Formats an upper that Shed has only marked.

@@ -34,9 +34,11 @@ pub fn copy_out(instance: &Instance, source: &Path, destination: &Path) -> Resul
 pub fn snapshot(host: &Host, instance: &mut Instance, name: &str, comment: &str) -> Result<Snapshot> {
     snapshot_by(host, instance, name, comment, |instance, draft| match instance.claim() {
         Ok(_claim) => Ok(draft.copy(instance.upper())?),
-        Err(Error::Running(name)) => Ok(agent_of(instance)?
-            .while_frozen(|| draft.copy(instance.upper()))
-            .with_context(|| format!("{name} could not be frozen for the copy; stop it first"))??),
+        Err(Error::Running(name)) => {
+            crate::upper::check_room(instance.upper())?;
+            let copied = agent_of(instance)?.while_frozen(|| draft.copy(instance.upper()));
+            Ok(copied.with_context(|| format!("{name} could not be frozen for the copy; stop it first"))??)
+        }
         Err(error) => Err(error.into()),
     })
 }

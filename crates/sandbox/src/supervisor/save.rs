@@ -68,6 +68,7 @@ fn while_saved<T>(
     work: impl FnOnce(Description) -> Result<T>,
 ) -> Result<T> {
     let Guest { vm, link, spec, .. } = guest;
+    upper::check_room(&spec.disks[0].path)?;
     // Should the memory be of no use later, the disks hold all that was written, and the upper is clean.
     let is_to_ship = matches!(spec.memory, Memory::ToShare { .. });
     if is_to_ship || !spec.mounts.is_empty() {

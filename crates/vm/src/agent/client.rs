@@ -129,8 +129,7 @@ impl Agent {
         }
         self.request(&Request::Download(bytes(source)))?;
         let absolute = std::path::absolute(destination)?;
-        let space = absolute.ancestors().find_map(|directory| rustix::fs::statvfs(directory).ok());
-        let room = space.map_or(u64::MAX, |space| space.f_bavail.saturating_mul(space.f_frsize));
+        let room = absolute.ancestors().find_map(|directory| ::files::free_space(directory).ok()).unwrap_or(u64::MAX);
         // A guest does not get to make set-user-ID programs, or places that other users can write to.
         let mut receiver =
             files::Receiver { stream: BufReader::with_capacity(CHUNK, &self.socket), room, mode_mask: 0o755 };
