@@ -46,9 +46,16 @@ static void step(void) {
         kill(getpid(), SIGKILL);
 }
 
+/* In a countdown, only the first two of a thread's writes to one file in a row count: a saved memory takes hundreds. */
 static void step_if_file(int fd) {
+    static __thread ino_t last_file;
+    static __thread int repeats;
     struct stat file;
-    if (fstat(fd, &file) == 0 && S_ISREG(file.st_mode))
+    if (fstat(fd, &file) != 0 || !S_ISREG(file.st_mode))
+        return;
+    repeats = file.st_ino == last_file ? repeats + 1 : 0;
+    last_file = file.st_ino;
+    if (!countdown || repeats < 2)
         step();
 }
 

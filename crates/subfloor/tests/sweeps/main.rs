@@ -269,7 +269,7 @@ fn sweep_fork(faults: impl Iterator<Item = Fault>) -> usize {
         }
         eventually("nothing of the copy is left", || {
             scene.prune();
-            scene.files() == pristine
+            scene.files().difference(&pristine).inspect(|path| println!("left: {path}")).count() == 0
         });
         output.is_some()
     })

@@ -78,6 +78,7 @@ impl Control for Handle {
             let migrated = self.await_migration();
             // In case QEMU has never connected.
             drop(socket::connect(&socket));
+            drop(files::remove_file(&socket));
             // Ours first: a full disk shows in QEMU only as a broken pipe.
             copying.join().expect("copying does not panic").and(migrated)
         })
