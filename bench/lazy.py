@@ -30,7 +30,7 @@ ALIKE = {"over chunked: time": 1.1, "over chunked: bytes": 1.1}
 READ_AHEAD_SECTORS = "256"
 SMALL_IMAGES = ["debian", "python", "node"]
 BOOT = ["--net", "none", "--boot", "--", "systemctl", "is-system-running", "--wait"]
-FIRST_COMMAND = ["sh", "-ec", "python3 -c 'import json,ssl,asyncio,sqlite3,decimal'; node -e 0"]
+FIRST_COMMAND = ["env", "-i", "PATH=/usr/bin", "sh", "-ec", "python3 -c 'import json,ssl,asyncio,sqlite3,decimal'; node -e 0"]
 
 
 @dataclass
@@ -85,7 +85,7 @@ def mounted(disk: Path, point: Path) -> Iterator[Path]:
 def first_command(disk: Path, point: Path) -> float:
     """Returns the time at which it ended."""
     with mounted(disk, point):
-        run([tool("chroot"), point, "env", "-i", "PATH=/usr/bin", *FIRST_COMMAND])
+        run([tool("chroot"), point, *FIRST_COMMAND])
         return time.perf_counter()
 
 

@@ -77,6 +77,23 @@ impl BootSet {
         frames.into_iter().map(place).collect()
     }
 
+    /// With the neighbours that each chunk has in its file, since no two runs page a program in quite alike.
+    ///
+    /// An index of version 1 gets none: its packs are not compressed well enough to pay for them.
+    pub fn padded(&self, index: &Index) -> Self {
+        let mut known: HashSet<_> = self.chunks.iter().copied().collect();
+        let mut chunks = Vec::new();
+        for &number in &self.chunks {
+            chunks.push(number);
+            if index.names_plain_bytes() && index.is_inside_file(number) {
+                let before = number.checked_sub(1).filter(|&before| index.is_inside_file(before));
+                let after = Some(number + 1).filter(|&after| after < index.disk_len());
+                chunks.extend([before, after].into_iter().flatten().filter(|&neighbour| known.insert(neighbour)));
+            }
+        }
+        Self { chunks, frames: Vec::new() }
+    }
+
     /// Adds the chunks of `other`, a set of the same blob, that this set lacks.
     pub fn extend(&mut self, other: &Self) {
         self.frames.clear();
@@ -119,6 +136,15 @@ mod tests {
         {
             assert!(!parses(frames), "{frames:?}");
         }
+    }
+
+    #[test]
+    fn padding_stays_inside_files() {
+        let mut index = Index::new(Encoding::Named);
+        for length in [4096, 65_536, 65_536, 65_536, 65_536, 8192, 4096, 65_536] {
+            index.push(10, length, [0; 32], 0);
+        }
+        assert_eq!(of(&[4, 1, 0, 7]).padded(&index), of(&[4, 3, 5, 1, 2, 0, 7]));
     }
 
     #[test]

@@ -17,7 +17,7 @@ pub(crate) const MAX_CHUNK: u64 = 4 << 20;
 /// Version 1 names chunks by their compressed bytes, so another level would share nothing with older images.
 const ZSTD_LEVEL_1: i32 = 6;
 /// Free to change. A whole pull then fetches the chunks that it holds only as frames of the old level.
-const ZSTD_LEVEL_2: i32 = 5;
+const ZSTD_LEVEL_2: i32 = 4;
 
 pub(crate) type Hash = [u8; 32];
 

@@ -32,7 +32,7 @@ pub enum DiskForm {
     Erofs,
     /// Chunks that stream best, and that images share.
     Chunked,
-    /// The same chunks, read from the image's own layers. It adds about 2% to them.
+    /// The same chunks, read from the image's own layers. It adds about 1% to them.
     Layers,
 }
 

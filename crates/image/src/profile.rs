@@ -76,7 +76,10 @@ pub(crate) fn with_boot_set(
     reads: &Reads,
 ) -> Result<Profiled> {
     let recorded = reads.0.first().context("the disk has no chunks")?;
-    let set = BootSet::parse(recorded, &read_index(images, manifest, form)?)?;
+    let index = read_index(images, manifest, form)?;
+    let set = BootSet::parse(recorded, &index)?;
+    // A resumed guest starts from one state, and so repeats itself well.
+    let set = if Form::ALL.contains(&form) { set.padded(&index) } else { set };
 
     let mut pack = images.store.new_blob()?;
     let mut out = BufWriter::with_capacity(1 << 20, &mut pack);

@@ -20,6 +20,8 @@ use crate::source::Response;
 
 /// A connection that is silent for this long is given up for a new one.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
+/// Bytes that are not worth a request of their own.
+const SHORT_DELAY: u64 = 96 << 10;
 
 impl Part {
     /// Takes on those of `numbers` that are neither held nor on their way.
@@ -52,13 +54,15 @@ impl Part {
         tickets.sort_by_key(|(ticket, _)| (self.index.chunk(ticket.number).is_in_layer(), ticket.number));
         let mut runs: Vec<(Vec<Ticket>, bool)> = Vec::new();
         for (ticket, is_needed) in tickets {
+            // Guesses may follow a needed chunk, but must not delay it by much.
+            let is_short = |run: &[Ticket]| run.iter().map(|it| self.index.cost(it.number)).sum::<u64>() <= SHORT_DELAY;
             match runs.last_mut() {
-                // Guesses may follow a needed chunk, but must not delay it.
                 Some((run, run_is_needed))
                     if self.index.continues(run[run.len() - 1].number, ticket.number)
-                        && (*run_is_needed || !is_needed) =>
+                        && (*run_is_needed || !is_needed || is_short(run)) =>
                 {
                     run.push(ticket);
+                    *run_is_needed |= is_needed;
                 }
                 _ => runs.push((vec![ticket], is_needed)),
             }

@@ -6,13 +6,13 @@
 use std::ops::Range;
 
 use crate::Index;
-use crate::chunk::{self, CHUNK_SIZE, Encoding};
+use crate::chunk::Encoding;
 
-/// Stored bytes fetched on either side of a miss. A program is read all over, so the margin is wide inside a large
+/// Stored bytes fetched before and after a miss. A program is read all over, so the margin is wide inside a large
 /// file, and narrow where chunks do not tell where files end.
-const MARGIN_IN_FILE: u64 = 1 << 20;
-const MARGIN_BETWEEN_FILES: u64 = 256 << 10;
-const BLIND_MARGIN: u64 = 128 << 10;
+const MARGINS_IN_FILE: [u64; 2] = [512 << 10, 1 << 20];
+const MARGINS_BETWEEN_FILES: [u64; 2] = [96 << 10, 256 << 10];
+const BLIND_MARGINS: [u64; 2] = [128 << 10; 2];
 /// A window around a miss is fetched whole once one in this many of its chunks has been read.
 const DENSITY: usize = 4;
 /// In chunks: on either side of a miss, and ahead of a sequential reader.
@@ -28,14 +28,13 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
         count * DENSITY >= 2 * reach
     };
     let reach = (1..=MAX_REACH.ilog2()).map(|power| 1 << power).rfind(is_dense).unwrap_or(0);
-    // Only a file's last chunk is short.
-    let is_inner = |&number: &usize| chunk::length(&index.chunk(number).plain) as u64 == CHUNK_SIZE;
-    let margin = match index.chunk(read.start).encoding {
-        Encoding::Zstd | Encoding::Named if is_inner(&read.start) => MARGIN_IN_FILE,
-        Encoding::Zstd | Encoding::Named => MARGIN_BETWEEN_FILES,
-        Encoding::Raw | Encoding::Unverified => BLIND_MARGIN,
+    let is_inner = |&number: &usize| index.is_inside_file(number);
+    let [back, forward] = match index.chunk(read.start).encoding {
+        Encoding::Zstd | Encoding::Named if is_inner(&read.start) => MARGINS_IN_FILE,
+        Encoding::Zstd | Encoding::Named => MARGINS_BETWEEN_FILES,
+        Encoding::Raw | Encoding::Unverified => BLIND_MARGINS,
     };
-    let reach_of = |side: &mut dyn Iterator<Item = usize>| {
+    let reach_of = |side: &mut dyn Iterator<Item = usize>, margin| {
         let mut bytes = 0;
         let within_margin = |&number: &usize| {
             bytes += index.cost(number);
@@ -44,7 +43,7 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
         side.take_while(within_margin).count().max(reach)
     };
     let (mut back, mut forward) =
-        (before().take(reach_of(&mut before())).count(), after().take(reach_of(&mut after())).count());
+        (before().take(reach_of(&mut before(), back)).count(), after().take(reach_of(&mut after(), forward)).count());
 
     // What lies beside a large file is seldom read with it.
     if is_inner(&read.start) {

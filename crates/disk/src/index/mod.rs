@@ -192,6 +192,11 @@ impl Index {
             }
     }
 
+    /// Whether the next chunk seems to go on with the same file. Only a file's last chunk is short.
+    pub(crate) fn is_inside_file(&self, number: usize) -> bool {
+        chunk::length(&self.chunk(number).plain) as u64 == CHUNK_SIZE
+    }
+
     /// About how many bytes the chunk adds to a request for the one before it.
     pub(crate) fn cost(&self, number: usize) -> u64 {
         self.map.cost(number).unwrap_or_else(|| chunk::length(&self.chunk(number).stored) as u64)
