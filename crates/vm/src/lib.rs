@@ -12,6 +12,7 @@ mod greeting;
 mod host_keys;
 pub mod kernel;
 mod log;
+mod memory_file;
 mod network;
 pub mod process;
 mod running;

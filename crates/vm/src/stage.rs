@@ -9,9 +9,9 @@ use files::At;
 use store::Store;
 
 use crate::error::Error;
-use crate::kernel;
 use crate::spec::{Memory, SavedFiles, Spec};
 use crate::vmm::{Launcher, Vmm, names};
+use crate::{kernel, memory_file};
 
 /// Returns the file that is to be the guest's memory, if we make one. The VMM must inherit it.
 pub(crate) fn prepare(
@@ -42,21 +42,9 @@ pub(crate) fn prepare(
     if spec.memory == Memory::Empty || launcher.vmm != Vmm::Qemu {
         return Ok(None);
     }
-    let memory = memory_file(spec.machine.memory_mb << 20).at("create", &directory.join(names::MEMORY))?;
+    let memory = memory_file::create(spec.machine.memory_mb << 20).at("create", &directory.join(names::MEMORY))?;
     link(names::MEMORY, format!("/proc/self/fd/{}", memory.as_raw_fd()).as_ref())?;
     Ok(Some(memory))
-}
-
-/// In the host's memory, so that what the guest writes to it never goes to a disk.
-#[cfg(target_os = "linux")]
-fn memory_file(size: u64) -> io::Result<File> {
-    let file = File::from(rustix::fs::memfd_create("guest", rustix::fs::MemfdFlags::CLOEXEC)?);
-    file.set_len(size).map(|()| file)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn memory_file(_: u64) -> io::Result<File> {
-    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// The memory that a VMM has saved to a file of its own, if it has. Its space is free again once it is closed.
