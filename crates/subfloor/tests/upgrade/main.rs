@@ -126,3 +126,21 @@ fn running_instances_are_stopped_cleanly() {
         assert_eq!(host.sh(name, "cat /unsynced"), "late\n");
     }
 }
+
+#[test]
+fn the_release_boots_every_form_that_this_build_pushes() {
+    let (mut builder, registry) = (Host::new(), DockerRegistry::start());
+    let mut image = ImageSpec::new(vec![testkit::busybox_layer(), Layer::of(&[Entry::file("data", data("new"))])]);
+    image.config["config"] = ImageSpec::busybox().config["config"].take();
+    builder.layout.add("app", &image);
+    let reference = registry.reference("app:new");
+    for (form, is_streamed) in [("--form=chunked", false), ("--form=layers", false), ("--chunked", true)] {
+        builder.ok(&["image", "build", "--from", &builder.layout.source("app"), "-t", "app", form]);
+        builder.ok(&["image", "profile", "app", "-t", "app", "--net", "none", "--", "true"]);
+        builder.ok(&["image", "push", "app", &reference]);
+        let reader = Cli::new(BINARY);
+        let output = release(&reader, &format!("run --lazy --net none {reference} -- sha256sum /data"));
+        assert!(output.contains(&Digest::of(&data("new")).hex()), "{form}: {output}");
+        assert_eq!(reader.store().join("cache/chunks/1.data").exists(), is_streamed, "{form}");
+    }
+}

@@ -102,6 +102,16 @@ fn memory_is_saved_and_restored_on_real_firecracker() {
         subfloor run --warm warm $on -- sh -ec "$identity; echo warm: \$(cat /dev/shm/mark)"
         subfloor image push warm 127.0.0.1:PORT/app:warm
         subfloor --store /empty run --warm --lazy 127.0.0.1:PORT/app:warm $on -- sh -ec "$identity; echo lazy: \$(cat /dev/shm/mark)"
+
+        mkdir /registry; subfloor registry serve --root /registry --listen 127.0.0.1:5000 > /ready &
+        until [ -s /ready ]; do sleep 0.2; done; subfloor image push warm 127.0.0.1:5000/app:warm
+        for hex in $(subfloor image inspect warm | sed -n 's/.*warm.memory.\(boot-pack.\)\?digest=sha256://p'); do
+            blob=$(find /registry -path "*/$hex/data"); chmod u+w $blob; echo spoiling: $hex
+            for at in $(seq 999 50000 $(stat -c %s $blob)); do printf xy | dd of=$blob bs=1 seek=$at conv=notrunc 2> /dev/null; done
+        done
+        echo 'lazy_read_timeout: 3s' > /hasty
+        subfloor --store /other --config /hasty run --warm --lazy 127.0.0.1:5000/app:warm $on -- \
+            sh -c 'echo spoiled: $(cat /dev/shm/mark)' 2>&1 | sed 's/booting from/fell back to/'
     "#;
     let registry = DockerRegistry::start();
     let port = registry.host().rsplit(':').next().unwrap().to_owned();
@@ -118,6 +128,8 @@ fn memory_is_saved_and_restored_on_real_firecracker() {
     assert_nothing_in_common(&after("identity: "));
     assert_eq!(after("fork: "), ["in memory 1 packets r"]);
     assert_eq!(["source: ", "clone: ", "warm: ", "lazy: "].map(after), [["in memory"]; 4]);
+    assert!(after("spoiling: ").len() == 2 && output.contains("does not match its hash"));
+    assert!(!after("spoiled: ").iter().any(|mark| mark == "in memory"));
     assert!(output.contains("suspended") && !output.contains("is lost") && !output.contains("booting from"));
 }
 
