@@ -11,6 +11,7 @@ mod layers;
 mod nbd;
 mod routes;
 mod share;
+mod signatures;
 
 use std::sync::LazyLock;
 
@@ -24,7 +25,7 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 10] = [
     Target { name: "layers", run: layers::run, seeds: layers::seeds },
     Target { name: "archives", run: archives::run, seeds: archives::seeds },
     Target { name: "chunk-index", run: chunk_index::run, seeds: chunk_index::seeds },
@@ -34,6 +35,7 @@ pub const TARGETS: [Target; 9] = [
     Target { name: "routes", run: routes::run, seeds: routes::seeds },
     Target { name: "kernels", run: kernels::run, seeds: kernels::seeds },
     Target { name: "share", run: share::run, seeds: share::seeds },
+    Target { name: "signatures", run: signatures::run, seeds: signatures::seeds },
 ];
 
 /// Stands between the parts of an input that has several.

@@ -21,6 +21,7 @@ use crate::source::resolve::{Lookup, resolve, resolve_with};
 use crate::source::resolved::Resolved;
 use crate::stored::{held_blob, lacks_root_disk, stack_blob_of};
 use crate::streaming::{LazyOptions, prepare_stream};
+use crate::trust::provenance::inherit;
 
 #[derive(Clone, Debug, Default)]
 pub struct BootOptions {
@@ -58,6 +59,8 @@ pub fn bootable_pinned(images: &Images, manifest: &Digest, options: &BootOptions
 
 pub(crate) fn make_bootable(images: &Images, resolved: Resolved, options: &BootOptions) -> Result<Bootable> {
     let manifest = boot_manifest(images, &resolved, &options.kernel, options.lazy)?;
+    // A conversion may be older than what is now known of its original.
+    inherit(images, resolved.image.manifest.digest(), manifest.digest())?;
     Bootable::new(images, manifest, resolved)
 }
 

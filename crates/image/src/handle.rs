@@ -32,6 +32,7 @@ pub struct Images {
     config_warnings: Arc<[String]>,
     runtime: Arc<OnceLock<Runtime>>,
     client: Arc<OnceLock<remote::Client>>,
+    is_only_looking: bool,
 }
 
 impl Images {
@@ -52,6 +53,7 @@ impl Images {
             config_warnings: warnings.into(),
             runtime: Arc::default(),
             client: Arc::default(),
+            is_only_looking: false,
         })
     }
 
@@ -63,6 +65,15 @@ impl Images {
     /// What is odd in the config. [`Self::open`] does not log it, so that a child process does not repeat it.
     pub fn config_warnings(&self) -> &[String] {
         &self.config_warnings
+    }
+
+    /// For a command that reads only manifests and configs. It may look at an image that `trust` refuses.
+    pub(crate) fn only_looking(&self) -> Self {
+        Self { is_only_looking: true, ..self.clone() }
+    }
+
+    pub(crate) fn is_only_looking(&self) -> bool {
+        self.is_only_looking
     }
 
     pub fn chunk_cache(&self) -> Result<disk::Cache> {

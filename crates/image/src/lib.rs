@@ -1,7 +1,7 @@
 //! Finds, converts, stores and ships images, and says what their root disks are.
 //!
 //! Operations are functions that take [`Images`], so a file's imports show all that it calls. From the bottom up:
-//! `manifest` reads annotations; `stored` asks the store; `source` finds an image; `root_disk` describes and opens a
+//! `manifest` reads annotations; `stored` asks the store; `source` finds an image, which `trust` admits; `root_disk` describes and opens a
 //! disk; `import` and `streaming` bring blobs in; `convert` makes what a boot lacks; and the rest are the commands.
 //!
 //! Internal to Subfloor: this API may change in any release.
@@ -26,6 +26,7 @@ mod source;
 mod stored;
 mod streaming;
 mod transfer;
+mod trust;
 pub mod units;
 pub mod warm;
 
@@ -55,3 +56,5 @@ pub use transfer::publish::{Published, PublishedLayer, publish, with_pool};
 pub use transfer::pull::{PullOptions, Pulled, pull, pull_configured};
 pub use transfer::push::{Pushed, Tally, push};
 pub use transfer::save::{Saved, SavedImage, save};
+pub use trust::keys::{read_key_file, signing_key};
+pub use trust::sign::{Signed, sign};

@@ -10,6 +10,7 @@ use crate::config::PullPolicy;
 use crate::manifest::blobs::annotated;
 use crate::manifest::form::Form;
 use crate::manifest::pooled::{STACK_ANNOTATION, is_pooled};
+use crate::trust::provenance::inherit;
 use crate::{Images, Kind};
 
 /// The blob that the annotation `key` names, if the store has it.
@@ -24,13 +25,17 @@ pub(crate) fn cached(images: &Images, lease: &Lease, recipe: Recipe) -> Result<O
     Ok(images.store.has_blob(&digest).then_some(digest))
 }
 
-/// Stores a manifest whose absent blobs are in `repositories`.
+/// Stores a manifest that is made from another, which `repositories` name by its digest. Its absent blobs are there.
 pub(crate) fn put_manifest_from(
     images: &Images,
     repositories: &[Reference],
     lease: &Lease,
     manifest: &Manifest,
 ) -> Result<()> {
+    if let Some(original) = repositories.first().and_then(|origin| origin.digest.as_ref()) {
+        lease.hold([manifest.digest().clone()])?;
+        inherit(images, original, manifest.digest())?;
+    }
     for origin in repositories.iter().rev() {
         images.store.add_origin(manifest.digest(), origin)?;
     }

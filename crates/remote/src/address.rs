@@ -14,6 +14,14 @@ pub fn canonical_host(host: &str) -> String {
     }
 }
 
+/// The host of a mirror, and what it puts before the name of a repository: nothing, or a path that ends in a slash.
+pub fn split_mirror(mirror: &str) -> (String, String) {
+    let rest = mirror.split_once("://").map_or(mirror, |(_, rest)| rest).trim_end_matches('/');
+    let (host, prefix) = rest.split_once('/').map_or((rest, String::new()), |(host, path)| (host, format!("{path}/")));
+    // Credentials belong in an auth file. Here they would show in every message about the mirror.
+    (canonical_host(host.rsplit_once('@').map_or(host, |(_, host)| host)), prefix)
+}
+
 /// The host that answers for `registry`.
 pub fn api_host(registry: &str) -> &str {
     if registry == DOCKER_HUB { "registry-1.docker.io" } else { registry }

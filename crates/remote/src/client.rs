@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use oci::Reference;
 
-use crate::address::canonical_host;
+use crate::address::split_mirror;
 use crate::endpoint::Endpoint;
 use crate::registry::Registries;
 use crate::{Options, Repository};
@@ -27,14 +27,7 @@ impl Client {
     }
 
     fn mirror(&self, mirror: &str, repository: &str) -> Endpoint {
-        let (scheme, rest) = mirror.split_once("://").unwrap_or(("https", mirror));
-        let rest = rest.trim_end_matches('/');
-        let (host, name) = match rest.split_once('/') {
-            Some((host, prefix)) => (host, format!("{prefix}/{repository}")),
-            None => (rest, repository.to_owned()),
-        };
-        // Credentials belong in an auth file. Here they would show in every message about the mirror.
-        let host = host.rsplit_once('@').map_or(host, |(_, host)| host);
-        Endpoint::new(&self.0, &canonical_host(host), scheme == "http", name)
+        let (host, prefix) = split_mirror(mirror);
+        Endpoint::new(&self.0, &host, mirror.starts_with("http://"), format!("{prefix}{repository}"))
     }
 }

@@ -26,6 +26,7 @@ mod tls;
 mod transport;
 mod upload;
 
+pub use address::{canonical_host, split_mirror};
 pub use blob_stream::{BlobStream, Ranged};
 pub use client::Client;
 pub use error::Error;

@@ -2,7 +2,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use oci::{Digest, Document, MAX_MANIFEST_SIZE, media_type};
+use oci::{Descriptor, Digest, Document, MAX_MANIFEST_SIZE, media_type};
 use reqwest::{Method, header};
 use retry::Policy;
 use url::Url;
@@ -40,8 +40,28 @@ impl Repository {
     }
 
     /// The same repository, giving up after `attempts` failures in a row.
-    pub(crate) fn with_attempts(&self, attempts: u32) -> Self {
+    pub fn with_attempts(&self, attempts: u32) -> Self {
         Self { policy: self.policy.with_attempts(attempts), ..self.clone() }
+    }
+
+    /// The repository at the registry itself, for what no mirror may have a say in.
+    pub fn without_mirrors(&self) -> Self {
+        self.only_at(&self.shared.upstream)
+    }
+
+    /// Each mirror alone, with one attempt, and then the registry alone. A mirror's list of anything may be out of date.
+    pub fn each_alone(&self) -> Vec<Self> {
+        let mirrors = self.shared.mirrors.iter().map(|(mirror, _)| self.only_at(mirror).with_attempts(1));
+        mirrors.chain([self.without_mirrors()]).collect()
+    }
+
+    fn only_at(&self, endpoint: &Arc<Endpoint>) -> Self {
+        let shared = Shared { upstream: endpoint.clone(), mirrors: Vec::new(), signed_urls: Mutex::default() };
+        Self { policy: self.policy, shared: Arc::new(shared) }
+    }
+
+    pub(crate) fn upstream(&self) -> &Endpoint {
+        &self.shared.upstream
     }
 
     /// The manifest or index that `target`, a tag or a digest, names. Its digest is checked.
@@ -98,6 +118,18 @@ impl Repository {
     /// A blob from byte `from` on. The caller checks its digest, and bounds its size.
     pub async fn blob(&self, digest: &Digest, from: u64) -> Result<BlobStream, Error> {
         BlobStream::start(self, digest, from, None).await
+    }
+
+    /// All of a blob, checked. The caller bounds the size that `blob` states.
+    pub async fn small_blob(&self, blob: &Descriptor) -> Result<Vec<u8>, Error> {
+        let (mut stream, mut bytes) = (self.blob(&blob.digest, 0).await?, Vec::new());
+        while bytes.len() as u64 <= blob.size
+            && let Some(chunk) = stream.chunk().await?
+        {
+            bytes.extend_from_slice(&chunk);
+        }
+        blob.digest.verify(&bytes).map_err(|error| Error::Damaged { host: self.host(), cause: error.to_string() })?;
+        Ok(bytes)
     }
 
     /// Exactly `length` bytes of a blob from `offset` on, unless the registry serves no ranges.

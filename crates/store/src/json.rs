@@ -15,8 +15,12 @@ use crate::Error;
 const MODE: u32 = 0o644;
 
 pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
-    let Some(bytes) = files::absent_is_none(fs::read(path)).at("read", path)? else { return Ok(None) };
+    let Some(bytes) = read_bytes(path)? else { return Ok(None) };
     serde_json::from_slice(&bytes).map_err(|source| Error::Malformed { path: path.to_owned(), source })
+}
+
+pub(crate) fn read_bytes(path: &Path) -> Result<Option<Vec<u8>>, Error> {
+    Ok(files::absent_is_none(fs::read(path)).at("read", path)?)
 }
 
 /// Replaces `path` atomically and durably, through a temporary file in `scratch`.

@@ -37,6 +37,11 @@ impl Store {
         Ok(origins.iter().filter_map(pinned).collect())
     }
 
+    /// Whether this host has pulled `image` from `REGISTRY/REPOSITORY` or pushed it there. An archive's word is not that.
+    pub fn has_origin(&self, image: &Digest, repository: &str) -> Result<bool, Error> {
+        Ok(self.note(image)?.origins.iter().any(|origin| origin == repository))
+    }
+
     pub fn add_origin(&self, image: &Digest, origin: &Reference) -> Result<(), Error> {
         let repository = format!("{}/{}", origin.registry, origin.repository);
         self.edit_note(image, |note| {
@@ -83,7 +88,7 @@ impl Store {
     /// Removes the notes of images that `is_live` refuses.
     pub(crate) fn sweep_notes(&self, is_live: impl Fn(&Digest) -> bool) -> Result<(), Error> {
         for path in files::list(&self.own("notes"))? {
-            let image = files::name(&path).strip_suffix(".json").and_then(|hex| format!("sha256:{hex}").parse().ok());
+            let image = files::name(&path).split_once('.').and_then(|(hex, _)| format!("sha256:{hex}").parse().ok());
             if image.is_some_and(|image| !is_live(&image)) {
                 files::remove_file(&path)?;
             }
@@ -96,11 +101,15 @@ impl Store {
     }
 
     fn edit_note(&self, image: &Digest, edit: impl FnOnce(&mut Note)) -> Result<(), Error> {
-        let _turn = Lock::wait_transient(&self.scratch_dir().join(format!("{}.note.lock", image.hex())))?;
+        let _turn = self.lock_note(image)?;
         let before = self.note(image)?;
         let mut note = before.clone();
         edit(&mut note);
         if note == before { Ok(()) } else { self.write_json(&self.note_path(image), &note) }
+    }
+
+    pub(crate) fn lock_note(&self, image: &Digest) -> Result<Lock, Error> {
+        Ok(Lock::wait_transient(&self.scratch_dir().join(format!("{}.note.lock", image.hex())))?)
     }
 
     fn note_path(&self, image: &Digest) -> PathBuf {

@@ -46,7 +46,7 @@ pub struct Step {
 }
 
 pub fn inspect(images: &Images, name: &str) -> Result<Details> {
-    let resolved = resolve_local(images, name)?;
+    let resolved = resolve_local(&images.only_looking(), name)?;
     let (Image { manifest, config, .. }, digest) = (&resolved.image, resolved.digest());
     let blobs = images.store.walk().blobs_of(digest).unwrap_or_else(|_| manifest.blobs().collect());
     let summary = Summary {
@@ -78,7 +78,7 @@ pub fn inspect(images: &Images, name: &str) -> Result<Details> {
 
 /// From the top. Where a base left no history, its layers are those without an instruction.
 pub fn history(images: &Images, name: &str) -> Result<Vec<Step>> {
-    let Image { manifest, config, .. } = resolve_local(images, name)?.image;
+    let Image { manifest, config, .. } = resolve_local(&images.only_looking(), name)?.image;
     let mut made = config.history.into_iter().rev().filter(|step| !step.empty_layer);
     let step = |layer: &oci::Descriptor| {
         let made = made.next().unwrap_or_default();

@@ -2,6 +2,7 @@
 
 mod section;
 pub mod text;
+pub(crate) mod trust;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -11,6 +12,7 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use self::section::{Section, keys};
+use self::trust::Trust;
 use crate::Kind;
 use crate::units::{Duration, Size};
 
@@ -37,6 +39,7 @@ keys! {
         upper_size_default: Size,
         kernel_path: PathBuf,
         registries: BTreeMap<String, Section<Registry>>,
+        trust: Trust,
     }
 }
 
@@ -128,6 +131,9 @@ impl Config {
         }
         for path in paths {
             *path = path.take().and_then(|path| anchor(&path, file));
+        }
+        for key in config.trust.iter_mut().flat_map(|trust| trust.0.values_mut().flatten()) {
+            *key = anchor(key, file).unwrap_or_default();
         }
         config.default_image.take_if(|image| image.is_empty());
         warnings.sort();

@@ -93,3 +93,43 @@ fn a_wrong_value_is_refused_with_its_line() {
         assert!(error.contains(cause) && error.contains("line 2"), "{error}");
     }
 }
+
+#[test]
+fn the_longest_prefix_of_trust_wins_under_any_spelling() {
+    let text = "trust:\n  Reg.example: a\n  reg.example:443/team/: [b, /c]\n  index.docker.io/debian: d\n  \
+                docker.io/library: e\n  '[::1]:5000': f\n  localhost: g\n";
+    let trust = parse(text).unwrap().0.trust.unwrap();
+    for (repository, prefix) in [
+        ("reg.example/app", Some("reg.example")),
+        ("reg.example/teamwork", Some("reg.example")),
+        ("reg.example/team", Some("reg.example/team")),
+        ("reg.example:0443/team/a/b", Some("reg.example/team")),
+        ("reg.example:5000/team", None),
+        ("reg.example.org/team", None),
+        ("docker.io/library/debian", Some("docker.io/debian")),
+        ("registry-1.docker.io:443/library/alpine", Some("docker.io/library")),
+        ("docker.io/stranger/debian", None),
+        ("[::1]:5000/app", Some("[::1]:5000")),
+        ("localhost:80/app", Some("localhost")),
+    ] {
+        assert_eq!(trust.rule_for(repository).map(|rule| rule.prefix), prefix, "{repository}");
+    }
+    assert_eq!(trust.rule_for("reg.example/team").unwrap().key_files, ["/etc/subfloor/b", "/c"].map(Path::new));
+}
+
+#[test]
+fn a_rule_of_trust_that_would_check_nothing_is_an_error() {
+    for (rule, cause) in [
+        ("debian: a", "start with the registry"),
+        ("https://reg.example: a", "scheme"),
+        ("reg.example/*: a", "wildcard"),
+        ("reg.example/app:1: a", "no tag"),
+        ("reg.example/App: a", "lowercase"),
+        ("reg.example: []", "no key file"),
+        ("reg.example:", "no key file"),
+        ("reg.example: a\n  reg.example/: b", "twice"),
+    ] {
+        let message = format!("{:#}", parse(format!("trust:\n  {rule}\n")).unwrap_err());
+        assert!(message.contains(cause), "{rule}: {message}");
+    }
+}

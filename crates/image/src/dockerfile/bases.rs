@@ -1,4 +1,4 @@
-//! Which images a Dockerfile builds on. Only `FROM`, and the `ARG`s before it, are read; the rest is the builder's.
+//! Which images a Dockerfile builds on. Only `FROM`, `ARG` and the flags that name an image are read.
 
 use std::collections::HashMap;
 
@@ -45,6 +45,34 @@ pub(super) fn renamed(
     Ok(result)
 }
 
+/// The images that `COPY --from` and `RUN --mount=from=` name, which the builder fetches by itself.
+pub(super) fn copied_from(dockerfile: &[u8], arguments: &HashMap<String, String>) -> Vec<String> {
+    let (mut variables, mut stages, mut images) = (arguments.clone(), Vec::new(), Vec::new());
+    for (_, line) in instructions(dockerfile.strip_prefix(b"\xef\xbb\xbf").unwrap_or(dockerfile)) {
+        let words: Vec<_> = line.split_whitespace().collect();
+        let Some((instruction, words)) = words.split_first() else { continue };
+        match (instruction.to_ascii_uppercase().as_str(), words) {
+            ("ARG", _) => {
+                for (name, default) in words.iter().filter_map(|word| word.split_once('=')) {
+                    let value = arguments.get(name).cloned().unwrap_or_else(|| expand(default, &variables));
+                    variables.insert(name.to_owned(), value);
+                }
+            }
+            ("FROM", [.., word, stage]) if word.eq_ignore_ascii_case("as") => stages.push(stage.to_lowercase()),
+            ("COPY" | "RUN", _) => {
+                for flag in words.iter().map_while(|word| word.strip_prefix("--")) {
+                    let flag = expand(flag, &variables);
+                    let options = flag.strip_prefix("mount=").unwrap_or(&flag).split(',');
+                    images.extend(options.filter_map(|option| option.strip_prefix("from=")).map(str::to_owned));
+                }
+            }
+            _ => {}
+        }
+    }
+    images.retain(|name| name != "scratch" && name.parse::<usize>().is_err() && !stages.contains(&name.to_lowercase()));
+    images
+}
+
 /// Each instruction as written, and as one line without comments.
 fn instructions(dockerfile: &[u8]) -> Vec<(Vec<u8>, String)> {
     let mut instructions = Vec::<(Vec<u8>, String)>::new();
@@ -86,6 +114,13 @@ fn expand(word: &str, variables: &HashMap<String, String>) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn finds_the_images_that_are_copied_or_mounted() {
+        let dockerfile = "ARG TOOL=a/tool\nFROM x AS Build\nCOPY --from=build --from=0 a b\ncopy --chown=1 \\\n \
+                          --from=\"$TOOL:$TAG\" a b\nRUN --mount=type=bind,from=b/data,target=/d cp --from=no";
+        assert_eq!(copied_from(dockerfile.as_bytes(), &[("TAG".into(), "2".into())].into()), ["a/tool:2", "b/data"]);
+    }
 
     #[test]
     fn finds_images_through_arguments_and_past_stages() {

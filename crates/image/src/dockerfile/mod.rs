@@ -15,7 +15,7 @@ use self::builder::{Base, Builder, DOCKERFILE, DockerfileOptions, RESULT};
 use crate::import::{Want, import_with};
 use crate::manifest::blobs::as_oci;
 use crate::source::local::find_configured;
-use crate::source::resolve::{Lookup, resolve_with};
+use crate::source::resolve::{Lookup, needs_signature, resolve_with};
 use crate::source::resolved::Resolved;
 use crate::{Images, Kind};
 
@@ -28,6 +28,12 @@ pub(crate) fn run_builder(images: &Images, context: &Path, options: &DockerfileO
     );
     let dockerfile = options.dockerfile(context)?;
     let text = fs::read(&dockerfile).with_context(|| format!("cannot read {}", dockerfile.display()))?;
+    if let Some(name) = bases::copied_from(&text, &options.arguments()).iter().find(|it| needs_signature(images, it)) {
+        return Err(Kind::Unauthorized.error(format!(
+            "{name} needs a signature, which only a FROM is checked for; add `FROM {name} AS NAME`, and copy or mount \
+             from NAME"
+        )));
+    }
     let builder = Builder::choose(options.builder)?;
     let work = WorkDir::new(&images.store)?;
 
@@ -35,10 +41,12 @@ pub(crate) fn run_builder(images: &Images, context: &Path, options: &DockerfileO
     let (mut bases, mut known_layers, mut leases) = (Vec::new(), HashMap::new(), Vec::new());
     let text = bases::renamed(&text, &options.arguments(), |name| {
         let configured = images.config.images().find(|(alias, _)| *alias == name);
-        if find_configured(images, configured.map_or(name, |(_, image)| image))?.is_none() {
+        // The builder would pull it unchecked.
+        let must_pull = needs_signature(images, name);
+        if !must_pull && find_configured(images, configured.map_or(name, |(_, image)| image))?.is_none() {
             return Ok(None);
         }
-        let base = resolve_with(images, name, &lookup)?;
+        let base = resolve_with(images, name, &Lookup { local: !must_pull, ..lookup.clone() })?;
         import_with(images, &base, Want::Layers).with_context(|| format!("cannot get the layers of {name}"))?;
         let layers = base.image.manifest.layers.iter().map(as_oci);
         known_layers.extend(base.image.config.diff_ids().iter().cloned().zip(layers));

@@ -6,6 +6,8 @@ use oci::{Descriptor, Document, Index, Manifest, Platform};
 use crate::Kind;
 
 pub(crate) const MAX_INDEX_DEPTH: usize = 4;
+/// Far more platforms and attestations than any real index has.
+pub(crate) const MAX_MANIFESTS: usize = 1024;
 
 /// From a manifest or an index to one platform's manifest, and the indexes on the way.
 pub(crate) fn descend(

@@ -2,6 +2,7 @@
 
 mod archive;
 pub(crate) mod bundle;
+pub(crate) mod carried;
 pub(crate) mod descend;
 mod docker_save;
 pub(crate) mod downloads;

@@ -1,26 +1,43 @@
 //! Opening an image in the store, a registry, a layout or an archive. Only a config is copied.
+//!
+//! Each way has the image admitted before it reads even that.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 use oci::{BlobSource, Descriptor, Digest, Document, Image, Index, Manifest, Platform, Reference};
 use remote::Repository;
-use store::Lease;
+use store::{Lease, Provenance};
 
+use super::bundle::Bundle;
+use super::carried::{Carried, MAX_SOURCES};
 use super::descend::descend;
 use super::downloads::Downloads;
-use super::files::Files;
 use super::resolved::{Resolved, Supplier};
 use crate::Images;
+use crate::trust::admit::{Candidate, admit};
+use crate::trust::provenance::{merge, named};
 
 /// An image of the store, by the digest of its manifest or of an index.
 pub(crate) fn open_stored(images: &Images, digest: &Digest, platform: Option<&Platform>) -> Result<Resolved> {
+    open_stored_as(images, digest, platform, None)
+}
+
+/// Like [`open_stored`], for an image that was asked for by its `name` in a registry.
+pub(super) fn open_stored_as(
+    images: &Images,
+    digest: &Digest,
+    platform: Option<&Platform>,
+    name: Option<&Reference>,
+) -> Result<Resolved> {
     let (store, lease) = (&images.store, images.store.lease());
     lease.hold([digest.clone()])?;
     let is_held = |entry: &Descriptor| store.has_blob(&entry.digest);
     let (manifest, indexes) =
         descend(store.document(digest)?, platform, is_held, |entry| Ok(store.document(&entry.digest)?))?;
-    open_with_origins(images, manifest, indexes, None, lease)
+    let claimed = name.map(|name| named(name, manifest.digest(), &indexes)).unwrap_or_default();
+    admit(images, &lease, Candidate { manifest: manifest.digest(), indexes: &indexes, claimed, is_pulled: false })?;
+    Ok(Resolved { reference: name.cloned(), ..open_with_origins(images, manifest, indexes, None, lease)? })
 }
 
 /// Asks the registry, whatever the store holds and `pull_policy` says.
@@ -37,7 +54,15 @@ pub(crate) fn open_remote(images: &Images, reference: &Reference, platform: Opti
     };
     let platform = platform.cloned().unwrap_or_else(Platform::host);
     let (manifest, indexes) = descend(top, Some(&platform), |_| true, |entry| held_or_fetched(&entry.digest))?;
-    let resolved = open_with_origins(images, manifest, indexes, Some(vec![reference.clone()]), lease)?;
+    let claimed = named(reference, manifest.digest(), &indexes);
+    let found = indexes.first().map_or(manifest.digest(), Index::digest);
+    admit(images, &lease, Candidate { manifest: manifest.digest(), indexes: &indexes, claimed, is_pulled: true })
+        .map_err(|error| match images.store.reference(&reference.to_string()) {
+            Ok(Some(before)) if before != *found => error.context(format!("the tag has moved from {before}")),
+            _ => error,
+        })?;
+    let origin = reference.with_digest(manifest.digest().clone());
+    let resolved = open_with_origins(images, manifest, indexes, Some(vec![origin]), lease)?;
     Ok(Resolved { reference: Some(reference.clone()), ..resolved })
 }
 
@@ -83,14 +108,21 @@ fn open_with_origins(
 
 pub(super) fn open_files(
     images: &Images,
-    files: &Arc<Files>,
-    top: Document,
+    bundle: &Bundle,
+    tag: Option<&str>,
     platform: Option<&Platform>,
 ) -> Result<Resolved> {
+    let (files, lease) = (&bundle.files, images.store.lease());
     let is_held = |entry: &Descriptor| files.size(&entry.digest).is_some();
-    let (manifest, indexes) = descend(top, platform, is_held, |entry| files.document(entry))?;
+    let (manifest, indexes) = descend(bundle.find(tag)?, platform, is_held, |entry| files.document(entry))?;
+    let mut claimed = Provenance::default();
+    let is_on_the_way = |digest: &Digest| digest == manifest.digest() || indexes.iter().any(|it| it.digest() == digest);
+    let matching = bundle.images.iter().filter(|listed| tag.is_none_or(|tag| listed.is(tag)));
+    for listed in matching.filter(|listed| is_on_the_way(&listed.descriptor.digest)).take(MAX_SOURCES) {
+        merge(&mut claimed, &Carried::read(files, listed)?.claims(manifest.digest(), &indexes));
+    }
+    admit(images, &lease, Candidate { manifest: manifest.digest(), indexes: &indexes, claimed, is_pulled: false })?;
     let image = Image::open(manifest, files.clone() as Arc<dyn BlobSource>)?;
-    let lease = images.store.lease();
     lease.hold_image(&image.manifest)?;
     Ok(Resolved { image, indexes, supplier: Supplier::Files(files.clone()), reference: None, lease })
 }

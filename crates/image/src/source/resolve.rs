@@ -6,10 +6,11 @@ use oci::{Platform, Reference};
 use super::bundle::Bundle;
 use super::local::{find_local, find_reference};
 use super::name::Name;
-use super::open::{open_files, open_remote, open_stored};
+use super::open::{open_files, open_remote, open_stored, open_stored_as};
 use super::pooled::open_pooled;
 use super::resolved::Resolved;
 use crate::config::PullPolicy;
+use crate::trust::policy::{repository_of, rules_for};
 use crate::{Images, Kind};
 
 /// How to find an image. The default is what `run` does.
@@ -34,10 +35,8 @@ pub(crate) fn resolve_local(images: &Images, name: &str) -> Result<Resolved> {
 pub(crate) fn resolve_with(images: &Images, name: &str, lookup: &Lookup) -> Result<Resolved> {
     let text = images.config.expand(name);
     let platform = lookup.platform.as_ref();
-    let from_bundle = |bundle: Bundle, tag| {
-        let open = || open_files(images, &bundle.files, bundle.find(tag)?, platform);
-        open().with_context(|| format!("cannot open {text}"))
-    };
+    let from_bundle =
+        |bundle: Bundle, tag| open_files(images, &bundle, tag, platform).with_context(|| format!("cannot open {text}"));
     match Name::parse(text)? {
         Name::Layout(dir, tag) => from_bundle(Bundle::layout(dir)?, tag),
         Name::Archive(file, tag) => from_bundle(Bundle::archive(images, file)?, tag),
@@ -54,6 +53,12 @@ pub(crate) fn resolve_with(images: &Images, name: &str, lookup: &Lookup) -> Resu
     }
 }
 
+/// Whether `name` is a registry reference, or an alias of one, that falls under a rule of `trust`.
+pub(crate) fn needs_signature(images: &Images, name: &str) -> bool {
+    let reference = Name::parse(images.config.expand(name)).ok().and_then(|name| name.reference());
+    reference.is_some_and(|reference| !rules_for(&images.config, &repository_of(&reference)).is_empty())
+}
+
 fn resolve_reference(
     images: &Images,
     reference: Reference,
@@ -67,9 +72,12 @@ fn resolve_reference(
     if let Some(digest) = find_reference(images, &reference, text)?.filter(|_| !must_pull) {
         // What was pulled for another platform is no answer while the registry may have this host's.
         let platform = platform.cloned().or(may_pull.then(Platform::host));
-        match open_stored(images, &digest, platform.as_ref()) {
-            Ok(resolved) => return Ok(Resolved { reference: Some(reference), ..resolved }),
-            Err(error) if !may_pull => return Err(error.context(format!("cannot open {text}"))),
+        match open_stored_as(images, &digest, platform.as_ref(), Some(&reference)) {
+            Ok(resolved) => return Ok(resolved),
+            // If it is not trusted, its registry has just been asked.
+            Err(error) if !may_pull || matches!(Kind::of(&error), Kind::Unauthorized | Kind::Network) => {
+                return Err(error.context(format!("cannot open {text}")));
+            }
             Err(error) => tracing::info!("pulling {reference} again: {error:#}"),
         }
     }

@@ -2,17 +2,16 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use oci::{Descriptor, Digest, Document, Index, Manifest};
-use store::Lease;
+use store::{Lease, Provenance};
 
 use crate::import::is_missing;
 use crate::manifest::blobs::{is_bootable, role_of};
-use crate::source::descend::{MAX_INDEX_DEPTH, listed_as};
+use crate::source::descend::{MAX_INDEX_DEPTH, MAX_MANIFESTS, listed_as};
 use crate::source::downloads::Downloads;
 use crate::source::resolved::{Resolved, Supplier};
+use crate::trust::admit::{Candidate, admit};
+use crate::trust::provenance::{lists, source};
 use crate::{Images, Kind};
-
-/// Far more platforms and attestations than any real index has.
-const MAX_MANIFESTS: usize = 1024;
 
 /// A manifest, or an index with all that is under it.
 #[derive(Default)]
@@ -36,6 +35,17 @@ impl Contents {
         self.manifests.iter().any(|(manifest, _)| manifest.digest() == digest)
             || self.indexes.iter().any(|index| index.digest() == digest)
     }
+
+    /// The indexes that lead to `manifest`, the outermost first.
+    pub fn indexes_above(&self, manifest: &Digest) -> Vec<Index> {
+        let mut above = Vec::<Index>::new();
+        for index in &self.indexes {
+            if lists(index, above.first().map_or(manifest, Index::digest)) {
+                above.insert(0, index.clone());
+            }
+        }
+        above
+    }
 }
 
 pub(super) fn contents_of(images: &Images, resolved: &Resolved, reach: Reach) -> Result<Contents> {
@@ -43,7 +53,24 @@ pub(super) fn contents_of(images: &Images, resolved: &Resolved, reach: Reach) ->
     // The manifest may have been found in a registry and not be stored yet, where `gather` would not find it.
     contents.manifests.push((resolved.image.manifest.clone(), resolved.supplier.clone()));
     gather(images, resolved.document(), &resolved.supplier, &resolved.lease, reach, 0, &mut contents)?;
+    admit_other_platforms(images, resolved, &contents)?;
     Ok(contents)
+}
+
+/// A signature of the one platform that was opened says nothing of the others that came in its index.
+fn admit_other_platforms(images: &Images, resolved: &Resolved, contents: &Contents) -> Result<()> {
+    let Some(top) = resolved.indexes.first() else { return Ok(()) };
+    let record = images.store.provenance(resolved.image.manifest.digest())?.unwrap_or_default();
+    let by_this_index = |known: &&store::Source| known.indexes.first().is_some_and(|it| it.as_bytes() == top.bytes());
+    for (manifest, _) in &contents.manifests[1..] {
+        let (manifest, indexes) = (manifest.digest(), &contents.indexes_above(manifest.digest()));
+        let mut claimed = Provenance::default();
+        let sources = record.sources.iter().filter(by_this_index);
+        claimed.sources.extend(sources.map(|known| source(known.repository.clone(), manifest, indexes)));
+        claimed.signatures.clone_from(&record.signatures);
+        admit(images, &resolved.lease, Candidate { manifest, indexes, claimed, is_pulled: false })?;
+    }
+    Ok(())
 }
 
 pub(super) fn gather(

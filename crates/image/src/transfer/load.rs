@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use oci::{Digest, Document, Image, Manifest, Reference};
+use oci::{Digest, Document, Image, Manifest};
 use store::Lease;
 
 use super::contents::{Contents, Reach, gather};
@@ -12,8 +12,10 @@ use crate::Images;
 use crate::catalog::tags::{tag_for, tags_for};
 use crate::import::{Want, import_blobs, is_missing};
 use crate::source::bundle::Bundle;
+use crate::source::carried::{Carried, reference_in};
 use crate::source::listed::Listed;
 use crate::source::resolved::Supplier;
+use crate::trust::admit::{Candidate, admit};
 
 #[derive(Debug)]
 pub struct Loaded {
@@ -62,6 +64,13 @@ fn load_image(images: &Images, bundle: &Bundle, listed: &Listed, lease: &Lease) 
     let mut contents = Contents::default();
     gather(images, top, &supplier, lease, Reach::Local, 0, &mut contents)?;
 
+    let carried = Carried::read(&bundle.files, listed)?;
+    for manifest in contents.manifests.iter().map(|(manifest, _)| manifest.digest()) {
+        let indexes = &contents.indexes_above(manifest);
+        let claimed = carried.claims(manifest, indexes);
+        admit(images, lease, Candidate { manifest, indexes, claimed, is_pulled: false })?;
+    }
+
     // An index may list platforms whose manifests are here and whose blobs are not.
     let (mut whole, mut lack) = (Vec::new(), None);
     for (manifest, _) in &contents.manifests {
@@ -89,7 +98,7 @@ fn is_platform(images: &Images, manifest: &Manifest) -> bool {
 fn name_loaded(images: &Images, named: Vec<(Option<&str>, Digest)>) -> Result<Vec<Loaded>> {
     let (mut loaded, mut given) = (Vec::new(), HashMap::new());
     for (name, digest) in named {
-        let reference = name.filter(|name| !oci::is_tag(name)).and_then(|name| name.parse::<Reference>().ok());
+        let reference = name.and_then(reference_in);
         let tag = match &reference {
             Some(reference) => match tag_for(images, reference, &digest)? {
                 short if given.get(&short).is_none_or(|other| *other == digest) => Some(short),

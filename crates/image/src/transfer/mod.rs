@@ -6,3 +6,4 @@ pub(crate) mod publish;
 pub(crate) mod pull;
 pub(crate) mod push;
 pub(crate) mod save;
+mod signatures;

@@ -14,6 +14,7 @@ use crate::manifest::blobs::{role_of, stated_size};
 use crate::source::name::parse_reference;
 use crate::source::resolve::resolve_local;
 use crate::source::resolved::{Resolved, Supplier};
+use crate::trust::provenance::settle;
 use crate::{Images, Kind};
 
 /// Each try costs a token and a request.
@@ -122,6 +123,9 @@ impl Push<'_> {
         self.wait(self.repository.put_manifest(&name, &top))?;
 
         for document in documents.iter().filter(|document| store.has_blob(document.digest())) {
+            if let Document::Manifest(manifest) = document {
+                settle(self.images, manifest.digest())?;
+            }
             store.add_origin(document.digest(), self.target)?;
         }
         if store.has_blob(top.digest()) {

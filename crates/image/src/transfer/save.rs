@@ -12,11 +12,13 @@ use tar_core::builder::EntryBuilder;
 use tar_core::{EntryType, HEADER_SIZE};
 
 use super::contents::{Reach, contents_of, explain_missing_layer};
+use super::signatures::provenance_to_save;
 use crate::Images;
 use crate::import::{import_blob, is_missing};
 use crate::manifest::blobs::{role_of, stated_size};
 use crate::output_file::OutputFile;
 use crate::source::bundle::CONTAINERD_NAME;
+use crate::source::carried;
 use crate::source::files::blob_name;
 use crate::source::resolve::resolve_local;
 use crate::source::resolved::{Resolved, Supplier};
@@ -53,8 +55,9 @@ pub fn save(images: &Images, names: &[String], path: &Path) -> Result<Saved> {
     let output = OutputFile::stream(path).with_context(cannot_write)?;
     let (mut listed, mut for_docker, mut blobs) = (Vec::new(), Vec::new(), BTreeMap::new());
     for (name, image) in names.iter().zip(&resolved) {
-        collect_files(images, image, &mut blobs).with_context(|| format!("cannot save {name}"))?;
-        let entry = index_entry(images, name, image)?;
+        let provenance = collect_files(images, image, &mut blobs).with_context(|| format!("cannot save {name}"))?;
+        let mut entry = index_entry(images, name, image)?;
+        entry.annotations.extend(provenance.map(|blob| (carried::ANNOTATION.to_owned(), blob.to_string())));
         if !listed.contains(&entry) {
             for_docker.push(docker_entry(&entry, &image.image.manifest));
             listed.push(entry);
@@ -91,8 +94,8 @@ fn index_entry(images: &Images, name: &str, image: &Resolved) -> Result<Descript
     Ok(entry)
 }
 
-/// Adds every platform of `image` that is at hand, fetching the blobs that are not.
-fn collect_files(images: &Images, image: &Resolved, files: &mut BTreeMap<String, Data>) -> Result<()> {
+/// Adds every platform of `image` that is at hand, fetching the blobs that are not. Gives the blob of its signatures.
+fn collect_files(images: &Images, image: &Resolved, files: &mut BTreeMap<String, Data>) -> Result<Option<Digest>> {
     let contents = contents_of(images, image, Reach::Local)?;
     for index in &contents.indexes {
         files.insert(blob_name(index.digest()), Data::Bytes(index.bytes().to_vec()));
@@ -110,7 +113,10 @@ fn collect_files(images: &Images, image: &Resolved, files: &mut BTreeMap<String,
             }
         }
     }
-    Ok(())
+    let Some(provenance) = provenance_to_save(images, &contents)? else { return Ok(None) };
+    let digest = Digest::of(&provenance);
+    files.insert(blob_name(&digest), Data::Bytes(provenance));
+    Ok(Some(digest))
 }
 
 fn locate(images: &Images, manifest: &Manifest, from: &Supplier, lease: &Lease, blob: &Digest) -> Result<Data> {

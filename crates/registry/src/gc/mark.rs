@@ -29,7 +29,7 @@ pub enum Kind {
 #[derive(Default)]
 pub struct Plan {
     pub graph: Graph,
-    /// Each is finished before the next: companions' tags, manifests from the outermost in, links, data.
+    /// Each is finished before the next: the tags of companions and signatures, manifests from the outermost in, links, data.
     pub stages: Vec<Vec<Garbage>>,
     pub abandoned: Vec<Object>,
     /// The entries that the index of referrers lacks.
@@ -54,13 +54,24 @@ pub async fn plan(root: &Root, inventory: Inventory, graph: Graph, delete_untagg
     let (mut tags, mut manifests, mut links) = (Vec::new(), Vec::new(), Vec::new());
     for (name, repository) in inventory.repositories {
         let tagged = repository.tags.iter().zip(targets.by_ref()).filter_map(|(tag, target)| Some((tag, target?)));
-        let (companions, tagged): (Vec<_>, Vec<_>) =
-            tagged.partition(|(tag, target)| companion_of(&plan.graph, tag, target).is_some());
+        let (mut attached, mut roots) = (Vec::new(), Vec::new());
+        for (tag, target) in tagged {
+            if let Some(image) = signed_image(&repository, tag) {
+                plan.graph.attach(&image, &target);
+                // To sign an image is to use it.
+                roots.extend((repository.revisions.get(&target) == Some(&true)).then(|| image.clone()));
+                attached.push((tag, target, image));
+            } else if let Some(image) = companion_of(&plan.graph, tag, &target).cloned() {
+                attached.push((tag, target, image));
+            } else {
+                roots.push(target);
+            }
+        }
         let kept = repository.revisions.iter().filter(|(_, is_fresh)| **is_fresh || !delete_untagged);
-        let roots = kept.map(|(digest, _)| digest).chain(tagged.iter().map(|(_, target)| target));
+        roots.extend(kept.map(|(digest, _)| digest.clone()));
         let is_here = |digest: &Digest| repository.revisions.contains_key(digest);
         let mut live = HashSet::with_capacity(repository.layers.len() + repository.revisions.len());
-        plan.graph.mark(roots.cloned().collect(), is_here, &mut live);
+        plan.graph.mark(roots, is_here, &mut live);
         let unused = repository.layers.iter().filter(|layer| !live.contains(&layer.digest)).collect();
         let unused = examine(root, inventory.cutoff, unused, |digest| name.layer(digest)).await?;
         let fresh = unused.iter().filter(|(_, seen)| seen.is_fresh).map(|&(digest, _)| digest.clone());
@@ -69,11 +80,9 @@ pub async fn plan(root: &Root, inventory: Inventory, graph: Graph, delete_untagg
 
         let garbage = |kind| move |(digest, key): (&Digest, String)| Garbage { digest: digest.clone(), key, kind };
         let is_dead = |digest: &&Digest| !live.contains(*digest);
-        for (tag, target) in companions.iter().filter(|(_, target)| !live.contains(target)) {
+        for (tag, _, image) in attached.iter().filter(|(_, target, _)| !live.contains(target)) {
             // Pushing a companion claims its subject, whatever the new companion's own digest.
-            tags.extend(
-                companion_of(&plan.graph, tag, target).map(|subject| (subject, name.tag(tag))).map(garbage(Kind::Link)),
-            );
+            tags.push(garbage(Kind::Link)((image, name.tag(tag))));
         }
         let dead_revisions = repository.revisions.keys().filter(is_dead).map(|digest| (digest, name.revision(digest)));
         manifests.extend(dead_revisions.map(garbage(Kind::Manifest)));
@@ -121,6 +130,11 @@ impl Plan {
 fn companion_of<'a>(graph: &'a Graph, tag: &Tag, target: &Digest) -> Option<&'a Digest> {
     let subject = graph.outlines.get(target)?.subject.as_ref()?;
     (tag.as_str() == store::companion::tag(subject)).then_some(subject)
+}
+
+/// The image whose signatures `tag` names, if that is here. Cosign can also keep signatures in a repository of their own.
+fn signed_image(repository: &Repository, tag: &Tag) -> Option<Digest> {
+    signature::simple::subject_of(tag.as_str()).filter(|image| repository.revisions.contains_key(image))
 }
 
 /// A live manifest that cannot be read may name any blob.

@@ -52,6 +52,11 @@ impl Graph {
         names.chain(self.aliases.get(digest).into_iter().flatten()).chain(referrers)
     }
 
+    /// Makes `manifest` a referrer of `image`, though it names no subject.
+    pub fn attach(&mut self, image: &Digest, manifest: &Digest) {
+        self.referrers.entry(image.clone()).or_default().push(manifest.clone());
+    }
+
     /// Adds `roots` and all that they keep alive to `live`, going to those referrers that `may_refer`.
     pub fn mark(&self, mut roots: Vec<Digest>, may_refer: impl Fn(&Digest) -> bool, live: &mut HashSet<Digest>) {
         while let Some(digest) = roots.pop() {

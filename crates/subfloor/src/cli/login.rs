@@ -51,7 +51,7 @@ impl Login {
     }
 }
 
-fn ask(what: &str) -> Result<String> {
+pub(super) fn ask(what: &str) -> Result<String> {
     eprint!("{what}: ");
     let mut answer = String::new();
     io::stdin().read_line(&mut answer).context("cannot read the answer")?;

@@ -8,6 +8,7 @@
 mod building;
 mod listing;
 mod plain;
+mod signing;
 mod transfers;
 mod upkeep;
 
@@ -15,5 +16,6 @@ pub use image::DiskForm;
 
 pub use self::building::{BuildOptions, Built, Dockerfile, DockerfileBuilder, ExportOptions, Exported, Filesystem};
 pub use self::listing::{BlobDetails, Content, Details, Layer, Summary};
+pub use self::signing::{Signed, SigningKey};
 pub use self::transfers::{Loaded, PullOptions, Pulled, Pushed, Saved, SavedImage};
 pub use self::upkeep::{Problem, PruneOptions, Pruned, Rebuilt, Verified, VerifyOptions};

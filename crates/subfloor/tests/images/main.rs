@@ -8,5 +8,7 @@ mod library;
 mod login;
 mod managing;
 mod registries;
+mod signatures;
 mod sources;
 mod support;
+mod trust;

@@ -62,6 +62,8 @@ fn json_of_every_command_that_needs_no_guest() {
     let cli = fixture::unpack(&fixture::all()[0], &std::env::temp_dir());
     let (_server, host) = Server::registry(&cli);
     cli.set_config(&format!("default_image: {host}/team/app:built"));
+    let new_key = ["genpkey", "-algorithm", "EC", "-pkeyopt", "ec_paramgen_curve:P-256", "-out"];
+    run(testkit::tool("openssl").args(new_key).arg(cli.path("key")));
     let mut all = String::new();
     for line in [
         "ls",
@@ -76,6 +78,7 @@ fn json_of_every_command_that_needs_no_guest() {
         "image save built -o saved.tar",
         "image load -i saved.tar",
         "image push built HOST/other:1",
+        "image sign HOST/other:1 --key key",
         "image pull HOST/other:1",
         "pull-images",
         "pool --url pool publish built new --kernel kernel",

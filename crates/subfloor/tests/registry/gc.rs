@@ -10,6 +10,32 @@ use super::*;
 
 on_both_storages!(marks_through_indexes_referrers_and_annotations);
 
+#[test]
+fn signatures_stay_and_go_with_their_image() {
+    let storage = Storage::directory();
+    let server = storage.serve(&[]);
+    let sign = |repository, image: &Document, bytes: &[u8]| {
+        server.push(repository, &signature::simple::tag(image.digest()), &[b"{}", bytes])
+    };
+    let platform = server.push("a", "", &[b"{}", b"kept"]);
+    let all = server.put("a", "all", index(&[&platform]));
+    let (dropped, just_signed) = (server.push("a", "", &[b"{}", b"dropped"]), server.push("a", "", &[b"{}", b"late"]));
+    let kept = [sign("a", &all, b"of the index"), sign("a", &platform, b"of the platform")];
+    let stale = sign("a", &dropped, b"stale");
+    let apart = sign("signatures", &dropped, b"in a repository of their own");
+    age(&storage);
+    let fresh = sign("a", &just_signed, b"fresh");
+
+    assert_eq!(storage.gc(&[])["deleted_manifests"], 0);
+    assert_eq!(storage.gc(&["--delete-untagged"])["deleted_manifests"], 2);
+    assert!(!server.has("a", &dropped) && !server.has("a", &stale) && !server.confirm("a", b"stale"));
+    for document in kept.iter().chain([&just_signed, &fresh]) {
+        server.assert_whole("a", document.digest());
+    }
+    server.assert_whole("signatures", apart.digest());
+    assert_eq!(server.get("/v2/a/tags/list").json()["tags"].as_array().unwrap().len(), 4);
+}
+
 fn marks_through_indexes_referrers_and_annotations(storage: Storage) {
     let server = storage.serve(&[]);
     let bootable = |tag: &str, erofs: &[u8]| {

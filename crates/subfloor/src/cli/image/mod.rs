@@ -12,6 +12,7 @@ pub mod pull;
 pub mod push;
 mod rm;
 mod save;
+mod sign;
 mod tag;
 mod verify;
 mod warm;
@@ -35,6 +36,8 @@ pub enum Command {
     Pull(pull::Args),
     /// Send an image to a registry
     Push(push::Args),
+    /// Sign an image in its registry, in a form that cosign checks
+    Sign(sign::Args),
     /// Write images to an archive
     Save(save::Args),
     /// Read images from an archive
@@ -64,6 +67,7 @@ impl Command {
             Self::Warm(args) => args.run(context),
             Self::Pull(args) => args.run(context),
             Self::Push(args) => args.run(context),
+            Self::Sign(args) => args.run(context),
             Self::Save(args) => args.run(context),
             Self::Load(args) => args.run(context),
             Self::Ls => ls::run(context),

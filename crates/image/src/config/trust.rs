@@ -1,0 +1,122 @@
+//! The key `trust`: which images must be signed, and by whom.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+
+use serde::de::{Error, MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+/// The files of the public keys for each prefix, which is spelled as [`canonical`] gives it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Trust(pub(super) BTreeMap<String, Vec<PathBuf>>);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rule<'a> {
+    pub prefix: &'a str,
+    pub key_files: &'a [PathBuf],
+}
+
+impl Trust {
+    /// The rule with the longest prefix of `REGISTRY/REPOSITORY`, in whole parts of the path.
+    pub(crate) fn rule_for(&self, repository: &str) -> Option<Rule<'_>> {
+        let name = canonical(repository);
+        let mut prefixes: Vec<_> = name.match_indices('/').map(|(slash, _)| &name[..slash]).chain([&*name]).collect();
+        // Whoever writes `docker.io/debian` means the official image.
+        let official = name.strip_prefix("docker.io/library/").map(|short| format!("docker.io/{short}"));
+        if let Some(official) = &official {
+            prefixes.insert(prefixes.len() - 1, official);
+        }
+        let (prefix, key_files) = prefixes.into_iter().rev().find_map(|prefix| self.0.get_key_value(prefix))?;
+        Some(Rule { prefix, key_files })
+    }
+}
+
+/// One spelling of `HOST[:PORT][/PATH]`, so that no other slips past a rule.
+pub(crate) fn canonical(name: &str) -> String {
+    let (authority, path) = name.split_at(name.find('/').unwrap_or(name.len()));
+    let with_port = authority.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?)));
+    let authority = match with_port {
+        Some((host, 80 | 443)) => host.to_owned(),
+        Some((host, port)) => format!("{host}:{port}"),
+        None => authority.to_owned(),
+    };
+    remote::canonical_host(&authority) + path
+}
+
+/// A prefix that could never match would leave its images unchecked, and so is an error.
+fn parse_prefix(text: &str) -> Result<String, String> {
+    let prefix = text.trim_end_matches('/');
+    let host = prefix.split('/').next().unwrap_or_default();
+    let advice = if text.contains("://") {
+        "leave out the scheme"
+    } else if text.contains('*') {
+        "it takes no wildcard, and covers all that is below it"
+    } else if !host.contains(['.', ':']) && !host.eq_ignore_ascii_case("localhost") {
+        "start with the registry, as in docker.io/library/debian"
+    } else if format!("{}/a", prefix.replacen(host, &host.to_ascii_lowercase(), 1)).parse::<oci::Reference>().is_err() {
+        "write HOST[:PORT] or HOST[:PORT]/REPOSITORY, the repository in lowercase, with no tag or digest"
+    } else {
+        return Ok(canonical(prefix));
+    };
+    Err(format!("{text:?} is not a prefix for trust: {advice}"))
+}
+
+impl<'de> Deserialize<'de> for Trust {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(TrustVisitor)
+    }
+}
+
+struct TrustVisitor;
+
+impl<'de> Visitor<'de> for TrustVisitor {
+    type Value = Trust;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("lines of `PREFIX: [KEY_FILE, ...]`")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Trust, A::Error> {
+        let mut rules = BTreeMap::new();
+        while let Some(text) = map.next_key::<String>()? {
+            let prefix = parse_prefix(&text).map_err(A::Error::custom)?;
+            let files = map.next_value::<Option<KeyFiles>>()?.map(|files| files.0).unwrap_or_default();
+            if files.is_empty() || files.iter().any(|file| file.as_os_str().is_empty()) {
+                return Err(A::Error::custom(format!("trust names no key file for {text}; name one, or remove it")));
+            }
+            if rules.insert(prefix.clone(), files).is_some() {
+                return Err(A::Error::custom(format!("trust has {prefix} twice; put its keys in one list")));
+            }
+        }
+        Ok(Trust(rules))
+    }
+}
+
+/// A list of paths, or one alone.
+struct KeyFiles(Vec<PathBuf>);
+
+impl<'de> Deserialize<'de> for KeyFiles {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(KeyFiles(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for KeyFiles {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list of the files of public keys")
+    }
+
+    fn visit_str<E: Error>(self, path: &str) -> Result<Self, E> {
+        Ok(Self(vec![path.into()]))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut paths: A) -> Result<Self, A::Error> {
+        while let Some(path) = paths.next_element()? {
+            self.0.push(path);
+        }
+        Ok(self)
+    }
+}

@@ -1,0 +1,46 @@
+//! Keys, from files as people save them.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use signature::{KeyError, MAX_KEY_FILE_SIZE, PublicKey, SigningKey};
+
+use crate::Kind;
+use crate::config::text::decode;
+
+/// It may be a pipe.
+pub fn read_key_file(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_KEY_FILE_SIZE + 1).read_to_end(&mut bytes)?;
+    ensure!(
+        bytes.len() as u64 <= MAX_KEY_FILE_SIZE,
+        Kind::InvalidInput.error(format!("it is larger than the limit of {MAX_KEY_FILE_SIZE} bytes"))
+    );
+    Ok(bytes)
+}
+
+/// A password that is missing or wrong is [`Kind::Unauthorized`].
+pub fn signing_key(pem: &[u8], password: Option<&str>) -> Result<SigningKey> {
+    SigningKey::parse(&text_of(pem), password).map_err(|error| match error {
+        KeyError::NoPassword | KeyError::WrongPassword => Kind::Unauthorized.error(error),
+        _ => Kind::InvalidInput.error(error),
+    })
+}
+
+pub(super) fn public_keys(files: &[PathBuf]) -> Result<Vec<PublicKey>> {
+    let mut keys = Vec::new();
+    for path in files {
+        let read = || anyhow::Ok(PublicKey::parse_all(&text_of(&read_key_file(path)?))?);
+        // Whatever the cause, it is the config that needs mending.
+        let read = read().map_err(|error| Kind::InvalidInput.error(format!("{error:#}")));
+        keys.extend(read.with_context(|| format!("cannot use the key {}, which trust names", path.display()))?);
+    }
+    Ok(keys)
+}
+
+/// A key is ASCII, so the encoding of a comment beside it does not matter.
+fn text_of(bytes: &[u8]) -> String {
+    decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned())
+}
