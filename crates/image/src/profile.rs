@@ -63,7 +63,8 @@ pub(crate) fn form_of(manifest: &Manifest, root: &RootDisk) -> Result<Form> {
 /// Stores a manifest that is made from that of `image`, and whose new blobs are in the store.
 pub(crate) fn put_manifest_like(images: &Images, image: &Bootable, manifest: &Manifest) -> Result<()> {
     image.lease.hold_image(manifest)?;
-    put_manifest_from(images, &repositories_of(images, image.manifest.digest()), &image.lease, manifest)
+    let original = image.manifest.digest();
+    put_manifest_from(images, original, &repositories_of(images, original), &image.lease, manifest)
 }
 
 /// Stores `reads` of `disk` as the boot set of `form`. The manifest that names it is not stored.

@@ -25,17 +25,16 @@ pub(crate) fn cached(images: &Images, lease: &Lease, recipe: Recipe) -> Result<O
     Ok(images.store.has_blob(&digest).then_some(digest))
 }
 
-/// Stores a manifest that is made from another, which `repositories` name by its digest. Its absent blobs are there.
+/// Stores a manifest that is made from `original`, and whose absent blobs are in `repositories`.
 pub(crate) fn put_manifest_from(
     images: &Images,
+    original: &Digest,
     repositories: &[Reference],
     lease: &Lease,
     manifest: &Manifest,
 ) -> Result<()> {
-    if let Some(original) = repositories.first().and_then(|origin| origin.digest.as_ref()) {
-        lease.hold([manifest.digest().clone()])?;
-        inherit(images, original, manifest.digest())?;
-    }
+    lease.hold([manifest.digest().clone()])?;
+    inherit(images, original, manifest.digest())?;
     for origin in repositories.iter().rev() {
         images.store.add_origin(manifest.digest(), origin)?;
     }

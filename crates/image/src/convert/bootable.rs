@@ -223,5 +223,5 @@ fn has_kernel(images: &Images, manifest: &Manifest) -> bool {
 
 /// Stores a manifest that is made from `resolved`, and so finds what it lacks in the same repositories.
 pub(crate) fn put_derived(images: &Images, resolved: &Resolved, manifest: &Manifest) -> Result<()> {
-    put_manifest_from(images, resolved.repositories(), &resolved.lease, manifest)
+    put_manifest_from(images, resolved.image.manifest.digest(), resolved.repositories(), &resolved.lease, manifest)
 }

@@ -86,6 +86,10 @@ fn an_image_pulled_before_the_policy_is_refused_everywhere_until_it_is_signed() 
     cli.ok(&["image", "tag", "debian", "renamed"]);
     cli.ok(&["image", "save", "renamed", "-o", "saved.tar"]);
     build(&cli, "debian", "built");
+    let offline = with_config("pull_policy: never");
+    build(&offline, &format!("oci-archive:{}", cli.path("saved.tar").display()), "built");
+    offline.set_config(&format!("{}pull_policy: never", site.policy("team")));
+    assert_refused(&offline, &export("built"), "pull_policy is never");
     // More pushes than the store remembers origins.
     for number in 0..5 {
         cli.ok(&["image", "push", "debian", &site.registry.reference(&format!("copy{number}"))]);
@@ -120,6 +124,7 @@ fn an_image_pulled_before_the_policy_is_refused_everywhere_until_it_is_signed() 
         "image profile debian -t new --net none",
         "image warm debian -t new --net none",
         "image tag debian new",
+        "image verify --rebuild debian",
         "image save debian -o new.tar",
         "image load -i saved.tar",
         "image pull alias --lazy",

@@ -108,6 +108,13 @@ fn write_the_fixture_of_this_version() {
         home.ok(&["image", "push", name, &format!("{host}/team/app:{name}")]);
         cli.ok(&[&["pool", "--url", "pool", "publish", &source, name][..], &KERNEL].concat());
     }
+    for form in ["chunked", "layers"] {
+        layout.add(form, &image(form));
+        builder
+            .ok(&[&["image", "build", "--from", &layout.source(form), "-t", form, "--form", form][..], &KERNEL]
+                .concat());
+        builder.ok(&["image", "push", form, &format!("{host}/team/app:{form}")]);
+    }
     cli.ok(&["image", "pull", &format!("{host}/team/app:streamed"), "-t", "streamed", "--lazy"]);
     copy_disk(&cli, "streamed");
     cli.ok(&["image", "pull", &format!("{host}/team/app:pulled"), "-t", "pulled"]);

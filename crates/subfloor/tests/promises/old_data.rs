@@ -93,6 +93,18 @@ fn the_archive_and_the_registry_tree_open() {
 }
 
 #[test]
+fn the_forms_of_index_version_2_stream() {
+    for cli in each_fixture().skip(1) {
+        let (_server, host) = Server::registry(&cli);
+        for form in ["chunked", "layers"] {
+            let reader = Cli::new(BINARY);
+            reader.ok(&["image", "pull", &format!("{host}/team/app:{form}"), "--lazy", "-t", "app"]);
+            assert_holds(&reader, "app", form);
+        }
+    }
+}
+
+#[test]
 fn the_pool_opens_and_its_layers_serve_new_images() {
     for cli in each_fixture() {
         assert_ne!(cli.json(&["pool", "--url", "pool", "gc", "--grace", "0"])["removed"], Value::Array(Vec::new()));
