@@ -202,7 +202,7 @@ fn of_kernel(error: &vm::kernel::Error) -> Option<Kind> {
     use vm::kernel::Error::*;
     match error {
         File(_) | Read { .. } => None,
-        NotAKernel(_) | NoModules(_) => Some(Kind::InvalidInput),
+        NotAKernel(..) | NoModules(_) => Some(Kind::InvalidInput),
         _ => Some(Kind::Unsupported),
     }
 }

@@ -48,7 +48,7 @@ pub enum Ending {
 pub struct Vm {
     process: VmmProcess,
     control: Arc<dyn Control>,
-    channel: boot::Channel,
+    launcher: Launcher,
     is_restored: bool,
     /// The guest's memory, if it is to be shared and its VMM keeps it in a file.
     memory: Option<File>,
@@ -78,8 +78,8 @@ impl Vm {
         log.note(format_args!("starting {launcher}{}", if is_restored { ", from saved memory" } else { "" }));
         tracing::debug!("starting the VMM: {command:?}");
         let process = VmmProcess::spawn(command, Some(log.clone()))?;
-        let (channel, directory) = (launcher.channel(), directory.to_owned());
-        Ok(Self { process, control, channel, is_restored, memory, listener, shares, directory })
+        let (launcher, directory) = (launcher.clone(), directory.to_owned());
+        Ok(Self { process, control, launcher, is_restored, memory, listener, shares, directory })
     }
 
     pub fn pid(&self) -> u32 {
@@ -141,7 +141,7 @@ impl Vm {
     /// After [`Self::save`]. That breaks every vsock connection, so there the streams of `link` end.
     pub fn carry_on(&self, link: &Link) -> Result<(), Error> {
         let resume = || self.resume().map_err(Error::Restore);
-        match self.channel {
+        match self.launcher.channel() {
             boot::Channel::Serial => resume(),
             boot::Channel::Vsock => link.reconnect(|| resume().and_then(|()| self.accept(false, RESTORE_TIMEOUT))),
         }
@@ -152,9 +152,12 @@ impl Vm {
         let channel = if self.is_restored {
             self.resume().map_err(Error::Restore)?;
             // To a guest, a serial port has been open all along.
-            self.accept(self.channel == boot::Channel::Serial, RESTORE_TIMEOUT)?
+            self.accept(self.launcher.channel() == boot::Channel::Serial, RESTORE_TIMEOUT)?
         } else {
-            self.accept(false, BOOT_TIMEOUT)?
+            self.accept(false, BOOT_TIMEOUT).map_err(|error| match error {
+                Error::Ended(_) => self.launcher.check_version().map_or_else(Error::from, |()| error),
+                other => other,
+            })?
         };
         tracing::debug!("the agent has greeted us");
         // The VMM has read it, and an instance should cost only its own writes.

@@ -32,9 +32,13 @@ pub fn connect(path: &Path) -> io::Result<UnixStream> {
 
 /// Calls `act` with a name for the socket at `path` that fits in a socket address, however deep the store lies.
 fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-    const MAX_LENGTH: usize = 100;
-    if path.as_os_str().len() <= MAX_LENGTH || !cfg!(target_os = "linux") {
+    /// A Mac's limit. Linux allows four more.
+    const MAX_LENGTH: usize = 103;
+    if path.as_os_str().len() <= MAX_LENGTH {
         return act(path);
+    } else if !cfg!(target_os = "linux") {
+        let message = format!("a socket's path may have only {MAX_LENGTH} bytes on this system; use a shorter --store");
+        return Err(io::Error::new(io::ErrorKind::InvalidFilename, message));
     }
     let directory = File::open(files::parent(path))?;
     act(Path::new(&format!("/proc/self/fd/{}/{}", directory.as_raw_fd(), files::name(path))))

@@ -2,11 +2,12 @@
 
 use std::{fs, io};
 
-use super::console::warn;
+use super::console::{self, warn};
 use crate::boot::{Channel, MODULE_LIST, MODULE_LIST_HEADER, MODULES_DIR};
 
 const VIRTIO_DEVICES: &str = "/sys/bus/virtio/devices";
 const VIRTIO_NET_ID: &str = "0x0001";
+const VIRTIO_CONSOLE_ID: &str = "0x0003";
 const VIRTIO_BALLOON_ID: &str = "0x0005";
 
 /// Without a `channel` another manager is booting us, whose own agent in the image may want vsock.
@@ -16,8 +17,15 @@ pub fn load_drivers(channel: Option<Channel>) -> io::Result<()> {
     if virtio_device_ids().is_empty() {
         modules.load("virtio_mmio");
     }
+    // On QEMU it is the agent's channel. On VZ it is the console, so it comes before all that may fail.
+    if has_virtio_device(VIRTIO_CONSOLE_ID) {
+        modules.load("virtio_console");
+        console::open_if_missing();
+    }
     modules.load("virtio_blk");
-    modules.load(if channel == Some(Channel::Serial) { "virtio_console" } else { "vmw_vsock_virtio_transport" });
+    if channel != Some(Channel::Serial) {
+        modules.load("vmw_vsock_virtio_transport");
+    }
     if has_virtio_device(VIRTIO_NET_ID) {
         modules.load("virtio_net");
     }

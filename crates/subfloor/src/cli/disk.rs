@@ -77,12 +77,13 @@ impl Command {
 impl Serve {
     fn run(self, context: &Context, subfloor: &Subfloor) -> Result<()> {
         let (root, lease) = image::root_disk(&subfloor.images, &self.image, self.lazy.into())?;
-        let FrontArgs { nbd, fuse, .. } = self.front;
+        let FrontArgs { nbd, fuse, ublk } = self.front;
         let name = || root.identity().to_string();
         let front = nbd.map(Front::Nbd).or(fuse.map(Front::Fuse)).unwrap_or_else(|| Front::Ublk(name()));
         let server = DiskServer { front, fill: self.fill, fill_next: None, metrics: self.metrics, stats_file: None };
         let disk =
-            server.run(&subfloor.images, &root, &lease, |ready| announce(context, ready), interruption(subfloor)?)?;
+            server.run(&subfloor.images, &root, &lease, |ready| announce(context, ready), interruption(subfloor)?);
+        let disk = disk.map_err(|error| if ublk { blame_old_kernel(error) } else { error })?;
         report_stats(context, &disk.stats())
     }
 }
@@ -94,6 +95,15 @@ impl Stats {
             stats.with_context(|| format!("{} has no disk server: its root disk is a local file", self.name))?;
         if self.prometheus { context.report(&stats, || stats.to_prometheus()) } else { report_stats(context, &stats) }
     }
+}
+
+/// An older driver only says that our commands are invalid. It is tried all the same, since it may have been patched.
+fn blame_old_kernel(error: anyhow::Error) -> anyhow::Error {
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    if vm::kernel::is_before(&release, [6, 4]) {
+        return error.context(format!("ublk needs Linux 6.4 or later, and this is {release}; use --nbd or --fuse"));
+    }
+    error
 }
 
 /// Catches both signals from this call on.

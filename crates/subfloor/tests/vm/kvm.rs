@@ -133,6 +133,17 @@ fn memory_is_saved_and_restored_on_real_firecracker() {
     assert!(output.contains("suspended") && !output.contains("is lost") && !output.contains("booting from"));
 }
 
+/// The outer guest is here only for its /dev/kvm.
+#[test]
+fn a_firecracker_without_acpi_is_refused_for_a_kernel_that_needs_it() {
+    let host = Host::new();
+    host.ok(&["image", "build", "--from", &host.image(), "-t", "busybox"]);
+    let script = "printf '#!/bin/sh\necho Firecracker v1.7.0' > /bin/firecracker; chmod +x /bin/firecracker
+                  ! subfloor run busybox --vmm firecracker";
+    let output = Nested::default().program("subfloor", BINARY).file("/store", host.store()).run(script);
+    assert!(output.contains("is version 1.7.0, and must be 1.8.0 or later for this kernel"), "{output}");
+}
+
 #[test]
 #[ignore = "slow, since both levels are emulated"]
 fn qemu_runs_a_guest_on_a_real_kvm() {

@@ -23,4 +23,5 @@ mod ssh;
 mod system;
 mod systemd;
 mod templates;
+mod too_old;
 mod warm;

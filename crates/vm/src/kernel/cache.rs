@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use files::At;
 use store::Store;
 
-use super::{Error, image, read_bounded};
+use super::{Error, Unfit, image, read_bounded};
 use crate::area::Area;
 
 /// Where what we know about the kernel blob at `kernel` is kept. It goes with the blob at the next prune.
@@ -22,7 +22,7 @@ pub fn unpacked(store: &Store, kernel: &Path) -> Result<PathBuf, Error> {
     if !path.exists() {
         let bytes = read_bounded(kernel).at("read", kernel)?;
         if !image::is_kernel(&bytes) {
-            return Err(Error::NotAKernel(kernel.into()));
+            return Err(Error::NotAKernel(kernel.into(), Unfit::Unknown));
         }
         let Some(unpacked) = image::unpack(&bytes)? else { return Ok(kernel.into()) };
         files::replace(&path, |mut file| file.write_all(&unpacked))?;

@@ -34,6 +34,34 @@ pub fn is_kernel(bytes: &[u8]) -> bool {
     is_packed || is_unpacked(bytes)
 }
 
+/// Whose kernel it is, where its header tells.
+pub fn architecture(bytes: &[u8]) -> Option<&'static str> {
+    const PE_ARM64: &[u8] = b"PE\0\0\x64\xaa";
+    let is_wrapped_arm64 = is_efi_wrapped(bytes) && pe_header(bytes).is_some_and(|header| header.starts_with(PE_ARM64));
+    is_bzimage(bytes).then_some("x86_64").or((has(bytes, 56, b"ARMd") || is_wrapped_arm64).then_some("aarch64"))
+}
+
+/// An EFI program that holds a kernel in its section `.linux`.
+pub fn is_unified(bytes: &[u8]) -> bool {
+    const SECTION_HEADER_SIZE: usize = 40;
+    let has_section = |header: &[u8]| {
+        let (count, optional_size) = (word(header, 6)? & 0xffff, word(header, 20)? & 0xffff);
+        let mut sections = header.get(24 + optional_size..)?.chunks(SECTION_HEADER_SIZE).take(count);
+        Some(sections.any(|section| section.starts_with(b".linux\0")))
+    };
+    pe_header(bytes).and_then(has_section).unwrap_or(false)
+}
+
+fn pe_header(bytes: &[u8]) -> Option<&[u8]> {
+    bytes.get(word(bytes, 0x3c)?..).filter(|header| has(bytes, 0, b"MZ") && header.starts_with(b"PE\0\0"))
+}
+
+/// The size of pages that an unpacked arm64 kernel states in its flags.
+pub fn arm64_page_kib(bytes: &[u8]) -> Option<u32> {
+    let flags = word(bytes, 24).filter(|_| has(bytes, 56, b"ARMd"))?;
+    [None, Some(4), Some(16), Some(64)][flags >> 1 & 3]
+}
+
 /// What `uname -r` prints under this kernel.
 pub fn release(bytes: &[u8]) -> Option<String> {
     const BANNER: &[u8] = b"Linux version ";

@@ -8,7 +8,8 @@ use super::files::read_all;
 use super::limits::MAX_UNPACKED_SIZE;
 use super::modules::Modules;
 
-const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
+/// A static program for the guests' architecture.
+pub const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
 /// A lazy boot fetches these bytes first. Higher levels take several times as long to save a tenth.
 const ZSTD_LEVEL: i32 = 9;
 
@@ -16,7 +17,8 @@ const DIRECTORY: u32 = 0o040_755;
 const PROGRAM: u32 = 0o100_755;
 const FILE: u32 = 0o100_644;
 const CHARACTER_DEVICE: u32 = 0o020_600;
-const CONSOLE: (u32, u32) = (5, 1);
+/// Where the kernel has no console yet, Rust's runtime opens the second in its place, and aborts if it cannot.
+const DEVICES: [(&str, (u32, u32)); 2] = [("/dev/console", (5, 1)), ("/dev/null", (1, 3))];
 
 /// The initramfs that is stored with an image. It boots by itself, so Shed can use it too.
 pub fn build(modules: &Modules) -> Vec<u8> {
@@ -60,7 +62,7 @@ pub fn with_agent(stored: Vec<u8>, channel: Channel) -> Vec<u8> {
 struct Archive(Vec<u8>);
 
 impl Archive {
-    /// Starts an archive behind `others`, with the directories and the console that our init relies on.
+    /// Starts an archive behind `others`, with the directories and the devices that our init relies on.
     fn after(mut others: Vec<u8>) -> Self {
         if !others.is_empty() {
             // Zeros tell the kernel's LZ4 decoder, which has no end mark, that its stream is over.
@@ -69,15 +71,20 @@ impl Archive {
         let mut archive = Self(others);
         archive.align();
         archive.add("/dev", DIRECTORY, &[]);
-        archive.add("/dev/console", CHARACTER_DEVICE, &[]);
+        for (path, number) in DEVICES {
+            archive.add_entry(path, CHARACTER_DEVICE, number, &[]);
+        }
         archive.add("/subfloor", DIRECTORY, &[]);
         archive
     }
 
     fn add(&mut self, path: &str, mode: u32, contents: &[u8]) {
+        self.add_entry(path, mode, (0, 0), contents);
+    }
+
+    fn add_entry(&mut self, path: &str, mode: u32, (major, minor): (u32, u32), contents: &[u8]) {
         let name = path.trim_start_matches('/');
         let size = |bytes: &[u8]| u32::try_from(bytes.len()).expect("modules are bounded");
-        let (major, minor) = if mode == CHARACTER_DEVICE { CONSOLE } else { (0, 0) };
         // Inode, mode, owner, group, links, mtime, size, the device it is on and the one it is, name size, checksum.
         let fields = [0, mode, 0, 0, 1, 0, size(contents), 0, 0, major, minor, size(name.as_bytes()) + 1, 0];
         let header: String = fields.iter().map(|field| format!("{field:08x}")).collect();

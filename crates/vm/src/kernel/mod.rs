@@ -4,24 +4,29 @@ pub(crate) mod cache;
 mod compression;
 mod files;
 pub mod fingerprint;
+mod fitness;
 mod image;
 mod initramfs;
 mod limits;
 mod module_tree;
 mod modules;
 
+use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 
 pub use cache::{has_pvh_entry, unpacked};
 pub use files::{BootFiles, HostFiles, read_bounded};
-pub use initramfs::{init_fingerprint, is_ours as is_our_initramfs, with_agent};
+pub use fitness::{Unfit, is_before};
+pub use initramfs::{INIT, init_fingerprint, is_ours as is_our_initramfs, with_agent};
 use limits::MAX_FOUND_KERNEL_SIZE;
 pub use limits::{MAX_MODULE_TREE_SIZE, MAX_SIZE, check_size};
 pub use module_tree::each_module_file;
 use modules::Modules;
 
 const MODULE_ROOTS: [&str; 2] = ["/lib/modules", "/usr/lib/modules"];
+const UKI_DIRECTORIES: [&str; 3] = ["/boot/EFI/Linux", "/boot/efi/EFI/Linux", "/efi/EFI/Linux"];
+const MAX_CANDIDATES: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -29,8 +34,8 @@ pub enum Error {
     File(#[from] ::files::FileError),
     #[error("cannot read {path:?}")]
     Read { path: PathBuf, source: io::Error },
-    #[error("{0:?} is not a Linux kernel for {arch}", arch = std::env::consts::ARCH)]
-    NotAKernel(PathBuf),
+    #[error("{0:?} {1}")]
+    NotAKernel(PathBuf, Unfit),
     #[error("{0:?} holds no kernel modules")]
     NoModules(PathBuf),
     #[error("the kernel of {modules:?} has no {driver} driver, built in or as a module; name another with --kernel")]
@@ -64,36 +69,29 @@ pub struct Kernel {
 impl Kernel {
     /// The newest kernel in `files` that has its modules there and can mount our disks.
     pub fn find(files: &dyn BootFiles) -> Result<Option<Self>, Error> {
-        let mut candidates = Vec::new();
-        for name in list(files, "/boot") {
-            if let Some(release) = ["vmlinuz", "vmlinux", "Image"].iter().find_map(|stem| name.strip_prefix(stem)) {
-                candidates.push((release.trim_start_matches('-').to_owned(), format!("/boot/{name}")));
-            }
-        }
-        for root in MODULE_ROOTS {
-            candidates
-                .extend(list(files, root).into_iter().map(|name| (name.clone(), format!("{root}/{name}/vmlinuz"))));
-        }
-        candidates.sort_by_cached_key(|(release, _)| std::cmp::Reverse(version_key(release)));
-
         let mut unreadable = None;
-        for (named_release, path) in candidates.into_iter().take(64) {
+        for (named_release, path) in candidates(files) {
+            let pass_over = |reason: &dyn Display| tracing::warn!("passing over the kernel {path:?}, which {reason}");
             let bytes = match read(files, &path, MAX_FOUND_KERNEL_SIZE) {
-                Ok(Some(bytes)) if image::is_kernel(&bytes) => bytes,
-                Ok(_) => continue,
+                Ok(Some(bytes)) => bytes,
+                Ok(None) => continue,
                 Err(error) => {
                     unreadable.get_or_insert(error);
                     continue;
                 }
             };
-            let Some(directory) = modules_directory(files, &image::release(&bytes).unwrap_or(named_release)) else {
+            let Ok(release) = fitness::examine(&bytes).inspect_err(|unfit| pass_over(unfit)) else { continue };
+            let release = release.unwrap_or(named_release);
+            let Some(directory) = modules_directory(files, &release) else {
+                pass_over(&format!("has no modules in {:?}", format!("/lib/modules/{release}")));
                 continue;
             };
             match Modules::collect(files, &directory) {
-                Ok(modules) => return Ok(Some(Self { bytes, modules, modules_directory: Some(directory.into()) })),
-                Err(Error::LacksDriver { driver, .. }) => {
-                    tracing::warn!("passing over the kernel {path:?}, which has no {driver} driver");
+                Ok(modules) => {
+                    fitness::warn_if_old(&release);
+                    return Ok(Some(Self { bytes, modules, modules_directory: Some(directory.into()) }));
                 }
+                Err(Error::LacksDriver { driver, .. }) => pass_over(&format!("has no {driver} driver")),
                 Err(error) => return Err(error),
             }
         }
@@ -110,10 +108,8 @@ impl Kernel {
     /// `modules` is a directory such as /lib/modules/RELEASE, the one above that, or any that holds `.ko` files.
     pub fn from_file(path: &Path, modules: Option<&Path>) -> Result<Self, Error> {
         let bytes = files::read_bounded(path).map_err(|source| Error::Read { path: path.into(), source })?;
-        if !image::is_kernel(&bytes) {
-            return Err(Error::NotAKernel(path.into()));
-        }
-        let release = image::release(&bytes);
+        let release = fitness::examine(&bytes).map_err(|unfit| Error::NotAKernel(path.into(), unfit))?;
+        release.as_deref().inspect(|release| fitness::warn_if_old(release));
         let (modules, modules_directory) = match modules {
             Some(directory) => {
                 let own = release.map(|release| directory.join(release)).filter(|own| own.is_dir());
@@ -150,6 +146,30 @@ impl Kernel {
     }
 }
 
+/// The paths where distributions put kernels, each after the release that its name gives. The newest comes first.
+fn candidates(files: &dyn BootFiles) -> Vec<(String, String)> {
+    let mut found = Vec::new();
+    for name in list(files, "/boot") {
+        if let Some(release) = ["vmlinuz", "vmlinux", "Image"].iter().find_map(|stem| name.strip_prefix(stem)) {
+            found.push((release.trim_start_matches('-').to_owned(), format!("/boot/{name}")));
+        }
+    }
+    for root in MODULE_ROOTS {
+        found.extend(list(files, root).into_iter().map(|name| (name.clone(), format!("{root}/{name}/vmlinuz"))));
+    }
+    found.sort_by_cached_key(|(release, _)| std::cmp::Reverse(version_key(release)));
+    found.truncate(MAX_CANDIDATES);
+
+    // These are UKIs. They come last, so that they are named only where there is nothing better.
+    let beside_modules = list(files, "/usr/lib/modules").into_iter().map(|name| format!("/usr/lib/modules/{name}"));
+    let directories = UKI_DIRECTORIES.map(String::from).into_iter().chain(beside_modules).take(MAX_CANDIDATES);
+    let programs = directories.flat_map(|directory| {
+        let names = list(files, &directory).into_iter().filter(|name| name.ends_with(".efi"));
+        names.map(move |name| (String::new(), format!("{directory}/{name}")))
+    });
+    found.into_iter().chain(programs).take(MAX_CANDIDATES).collect()
+}
+
 fn modules_directory(files: &dyn BootFiles, release: &str) -> Option<String> {
     let is_plain = !release.is_empty() && !release.contains('/') && !release.starts_with('.');
     let mut directories = MODULE_ROOTS.iter().map(|root| format!("{root}/{release}"));
@@ -158,7 +178,7 @@ fn modules_directory(files: &dyn BootFiles, release: &str) -> Option<String> {
 
 /// Orders 6.12 after 6.9.
 fn version_key(release: &str) -> (Vec<u64>, String) {
-    (release.split(|c: char| !c.is_ascii_digit()).filter_map(|number| number.parse().ok()).collect(), release.into())
+    (fitness::numbers(release), release.into())
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use store::Store;
 
 use super::kind::Vmm;
+use super::version::Version;
 use crate::control::Control;
 use crate::kernel;
 use crate::spec::Spec;
@@ -47,6 +48,8 @@ pub enum Error {
     NotInstalled(Vmm),
     #[error("{vmm} cannot {what}")]
     Unsupported { vmm: Vmm, what: &'static str },
+    #[error("{program} is version {found}, and must be {least} or later {purpose}")]
+    TooOld { program: &'static str, found: Version, least: Version, purpose: &'static str },
     #[error("{0}")]
     Conflict(&'static str),
     #[error("firecracker needs KVM, but {0}")]

@@ -8,29 +8,41 @@ use std::{io, thread};
 use files::At;
 use guest::boot::{Addressing, Channel, ShareFront};
 use serde_json::json;
+use store::Store;
 
 use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL, MEMORY, SAVED_MEMORY, STATE, VSOCK};
 use super::driver::{Accel, Driver, Error, words};
-use super::host;
 use super::kind::Vmm;
+use super::version::{Need, Version};
 use crate::control::{Cause, Control, Rest};
+use crate::kernel;
 use crate::network::Network;
 use crate::spec::{Access, Disk, Memory, Spec, Transport};
 
 const CONFIG: &str = "firecracker.json";
 /// The first version that takes back the memory that a guest frees. Older ones refuse the setting.
-const REPORTS_FREE_PAGES: (u32, u32) = (1, 14);
+const REPORTS_FREE_PAGES: Version = Version(1, 14, 0);
+/// An older one names its devices only on the kernel's command line, where Debian's kernels do not look.
+const ACPI: Need = Need {
+    vmm: Vmm::Firecracker,
+    least: Version(1, 8, 0),
+    purpose: "for this kernel to find its disks, since it has no VIRTIO_MMIO_CMDLINE_DEVICES",
+};
+const TAP_OVERRIDE: Need =
+    Need { vmm: Vmm::Firecracker, least: Version(1, 12, 0), purpose: "to restore a guest that has a network" };
 const SAVED_STATE: &str = "saved-state";
 const SOCKET_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 pub struct Firecracker;
 
-/// It prints `Firecracker v1.14.0`.
-fn version() -> Option<(u32, u32)> {
-    let printed = host::version(Vmm::Firecracker.program().as_ref())?;
-    let mut numbers = printed.split_once(" v")?.1.split('.').map(|number| number.parse().ok());
-    numbers.next()?.zip(numbers.next()?)
+fn program() -> &'static Path {
+    Vmm::Firecracker.program().as_ref()
+}
+
+/// Whether the unpacked `kernel` has the parameter by which it learns of devices without ACPI.
+fn takes_devices_as_arguments(kernel: &Path) -> bool {
+    kernel::read_bounded(kernel).is_ok_and(|bytes| memchr::memmem::find(&bytes, b"virtio_mmio.device").is_some())
 }
 
 impl Driver for Firecracker {
@@ -44,6 +56,15 @@ impl Driver for Firecracker {
 
     fn user_network(&self) -> Option<Addressing> {
         None
+    }
+
+    fn kernel(&self, store: &Store, kernel: &Path) -> Result<PathBuf, Error> {
+        let unpacked = kernel::unpacked(store, kernel)?;
+        // Such a guest would have no channel either, and so could not say what it lacks.
+        match ACPI.check(program()) {
+            Err(error) if cfg!(target_arch = "x86_64") && !takes_devices_as_arguments(&unpacked) => Err(error),
+            _ => Ok(unpacked),
+        }
     }
 
     fn arguments(&self, spec: &Spec, _: &Accel, command_line: &str, directory: &Path) -> Result<Vec<String>, Error> {
@@ -81,7 +102,7 @@ impl Driver for Firecracker {
         if let Memory::ToShare { .. } = spec.memory {
             config["machine-config"]["track_dirty_pages"] = true.into();
         }
-        if spec.devices.balloon && version().is_some_and(|version| version >= REPORTS_FREE_PAGES) {
+        if spec.devices.balloon && Version::of(program()).is_some_and(|version| version >= REPORTS_FREE_PAGES) {
             config["balloon"] = json!({ "amount_mib": 0, "deflate_on_oom": true, "free_page_reporting": true });
         }
         let path = directory.join(CONFIG);
@@ -137,6 +158,9 @@ impl Control for Handle {
         loop {
             match self.api.send("PUT /snapshot/load", &request) {
                 Err(error) if is_starting(&error) => thread::sleep(POLL_INTERVAL),
+                Err(error) if self.network != Network::None => {
+                    return TAP_OVERRIDE.check(program()).map_err(io::Error::other).and(Err(error));
+                }
                 outcome => return outcome,
             }
         }

@@ -12,6 +12,7 @@ use store::Store;
 
 use super::driver::{Accel, Driver, Error};
 use super::kind::Vmm;
+use super::version::Need;
 use super::{accel, firecracker, host, qemu, vz};
 use crate::control::Control;
 use crate::network::{Network, PortForward};
@@ -198,6 +199,11 @@ impl Launcher {
     /// The VMM's name and version, in its own words.
     pub fn version(&self) -> String {
         self.version.clone().or_else(|| host::version(&self.program)).unwrap_or_else(|| self.vmm.to_string())
+    }
+
+    /// Fails if the VMM is too old for its options, which explains why it has ended without a guest.
+    pub(crate) fn check_version(&self) -> Result<(), Error> {
+        Need::of_options(self.vmm).map_or(Ok(()), |need| need.check(&self.program))
     }
 
     /// Changes with the VMM's version, and is had without running it.

@@ -9,6 +9,7 @@ mod kind;
 mod launcher;
 mod qemu;
 mod qemu_control;
+mod version;
 mod vz;
 
 pub(crate) use self::driver::names;

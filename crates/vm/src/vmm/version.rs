@@ -1,0 +1,81 @@
+//! The oldest VMMs that will do.
+//!
+//! To ask for a version takes as long as the VMM's own start. So it is asked only where an old one would fail in
+//! silence, or once one has failed.
+
+use std::fmt;
+use std::path::Path;
+
+use super::driver::Error;
+use super::host;
+use super::kind::Vmm;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(pub u32, pub u32, pub u32);
+
+impl Version {
+    /// Nothing if `program` does not say, as a build from source may not.
+    pub(super) fn of(program: &Path) -> Option<Self> {
+        Self::in_line(&host::version(program)?)
+    }
+
+    fn in_line(line: &str) -> Option<Self> {
+        line.split_whitespace().find_map(|word| {
+            let mut numbers = word.trim_start_matches('v').split(['.', '-', '+']).map(|number| number.parse().ok());
+            Some(Self(numbers.next()??, numbers.next()??, numbers.next().flatten().unwrap_or(0)))
+        })
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}.{}", self.0, self.1, self.2)
+    }
+}
+
+/// What takes a version of a VMM, and the first one that has it.
+pub(super) struct Need {
+    pub vmm: Vmm,
+    pub least: Version,
+    pub purpose: &'static str,
+}
+
+impl Need {
+    /// For the options that `vmm` may be given. Firecracker is given only those that its version has.
+    pub fn of_options(vmm: Vmm) -> Option<Self> {
+        let least = match vmm {
+            // The newest is `pauth-impdef`.
+            Vmm::Qemu => Version(6, 0, 0),
+            // The newest is `readonly` on an NBD disk.
+            Vmm::Vz => Version(0, 6, 1),
+            Vmm::Firecracker => return None,
+        };
+        Some(Self { vmm, least, purpose: "for the options that Subfloor gives it" })
+    }
+
+    pub fn check(&self, program: &Path) -> Result<(), Error> {
+        match Version::of(program) {
+            Some(found) if found < self.least => {
+                Err(Error::TooOld { program: self.vmm.program(), found, least: self.least, purpose: self.purpose })
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_what_each_vmm_prints() {
+        for (line, version) in [
+            ("QEMU emulator version 10.0.2 (Debian 1:10.0.2+ds-2)", Some(Version(10, 0, 2))),
+            ("Firecracker v1.17.0-dev", Some(Version(1, 17, 0))),
+            ("vfkit version: v0.6.1-12-gabcdef0", Some(Version(0, 6, 1))),
+            ("vfkit version: unknown", None),
+        ] {
+            assert_eq!(Version::in_line(line), version, "{line}");
+        }
+    }
+}
