@@ -20,6 +20,7 @@ mod login;
 mod manifest;
 mod output_file;
 mod profile;
+mod program;
 pub mod progress;
 mod root_disk;
 mod source;

@@ -2,19 +2,23 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::{env, io};
 
 use anyhow::{Context, Result, bail, ensure};
 use oci::{Digest, Platform};
 
-use crate::Kind;
+use super::isolation;
+use crate::program::output_of;
+use crate::transfer::save::save;
+use crate::{Images, Kind};
 
 /// The layout that a build leaves in its working directory.
 pub(super) const RESULT: &str = "result";
 /// What a build finds in its working directory.
 pub(super) const DOCKERFILE: &str = "subfloor.Dockerfile";
+const BASE_ARCHIVE: &str = "base.tar";
 const IMAGE_ID_FILE: &str = "image-id";
 const LOG_FILE: &str = "builder.log";
 const SHOWN_LOG_BYTES: usize = 2000;
@@ -31,6 +35,7 @@ pub(crate) struct Base {
     /// In the Dockerfile, and of its layout in the working directory.
     pub name: String,
     pub manifest: Digest,
+    pub config: Digest,
 }
 
 impl Builder {
@@ -60,35 +65,69 @@ impl Builder {
         )))
     }
 
+    fn command(self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(self.program());
+        command.args(arguments);
+        command
+    }
+
     fn check(self) -> Result<()> {
-        let probes: &[&[&str]] = match self {
-            Self::Docker => &[&["version"], &["buildx", "inspect"]],
-            Self::Podman | Self::Buildah => &[&["info"]],
-        };
-        for probe in probes {
-            let output = match Command::new(self.program()).args(*probe).stdin(Stdio::null()).output() {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => bail!("it is not installed"),
-                output => output?,
-            };
-            let complaint = String::from_utf8_lossy(&output.stderr);
-            ensure!(output.status.success(), "{}", complaint.lines().next().unwrap_or("it fails"));
+        if self != Self::Docker {
+            return output_of(&mut self.command(&["info"])).map(drop);
+        }
+        output_of(&mut self.command(&["version"]))?;
+        let builder = output_of(&mut self.command(&["buildx", "inspect"]))?;
+        if builder.lines().any(|line| line.split_whitespace().eq(["Driver:", "docker"])) {
+            let storage = output_of(&mut self.command(&["info", "--format={{.DriverStatus}}"]))?;
+            ensure!(
+                storage.contains("io.containerd.snapshotter"),
+                "its builder cannot write OCI images without the containerd image store or `docker buildx create --use`"
+            );
         }
         Ok(())
     }
 
+    /// Returns what the Dockerfile is to call `base`.
+    ///
+    /// Podman and Buildah get it into their storage first, since a remote Podman cannot open our layout, and Buildah
+    /// 1.44 opens none outside the context. Their ID of an image is the digest of its config.
+    pub(super) fn take_base(self, images: &Images, base: &Base, work: &Path) -> Result<String> {
+        let id = base.config.hex();
+        let lacks_it = |question: &[&str]| output_of(self.command(question).arg(&id)).is_err();
+        let mut take = match self {
+            Self::Docker => return Ok(base.name.clone()),
+            Self::Podman if lacks_it(&["image", "exists"]) => {
+                save(images, &[format!("oci:{}", work.join(&base.name).display())], &work.join(BASE_ARCHIVE))?;
+                self.command(&["load", "--quiet", "--input", BASE_ARCHIVE])
+            }
+            Self::Buildah if lacks_it(&["inspect", "--type=image"]) => {
+                self.command(&["pull", "--quiet", &format!("oci:{}", base.name)])
+            }
+            Self::Podman | Self::Buildah => return Ok(id),
+        };
+        output_of(take.current_dir(work)).with_context(|| format!("{} cannot load the base image", self.program()))?;
+        files::remove_file(&work.join(BASE_ARCHIVE))?;
+        Ok(id)
+    }
+
     /// Leaves the image in the layout [`RESULT`] of `work`.
     pub(super) fn build(self, context: &Path, options: &DockerfileOptions, bases: &[Base], work: &Path) -> Result<()> {
-        self.run(self.build_command(options, bases).args(["--file", DOCKERFILE]).arg(context), options, work)?;
+        let mut build = self.build_command(options, bases);
         if self != Self::Docker {
-            let id = fs::read_to_string(work.join(IMAGE_ID_FILE)).context("the builder named no image")?;
-            let id = id.trim().trim_start_matches("sha256:");
-            self.run(
-                Command::new(self.program()).args(["push", "--quiet", id, &format!("oci:{RESULT}")]),
-                options,
-                work,
-            )?;
+            build.args(isolation::needed_option(self.program(), work)?);
         }
-        Ok(())
+        self.run(build.args(["--file", DOCKERFILE]).arg(context), options, work)?;
+        if self == Self::Docker {
+            return Ok(());
+        }
+        let id = fs::read_to_string(work.join(IMAGE_ID_FILE)).context("the builder named no image")?;
+        let id = id.trim().trim_start_matches("sha256:");
+        let mut export = match self {
+            // A remote Podman pushes only to registries.
+            Self::Podman => self.command(&["save", "--quiet", "--format=oci-dir", "--output", RESULT, id]),
+            _ => self.command(&["push", "--quiet", id, &format!("oci:{RESULT}")]),
+        };
+        self.run(&mut export, options, work)
     }
 
     /// Every path in it is relative and ours, so that no comma in a user's can pass for an option.
@@ -105,13 +144,10 @@ impl Builder {
                 command.args(["build", "--layers", "--format=oci", "--iidfile", IMAGE_ID_FILE])
             }
         };
-        if self == Self::Buildah && lacks_a_runtime() {
-            command.arg("--isolation=chroot");
+        if self == Self::Docker {
+            let context = |Base { name, manifest, .. }: &Base| format!("{name}=oci-layout://{name}@{manifest}");
+            command.args(bases.iter().map(|base| format!("--build-context={}", context(base))));
         }
-        command.args(bases.iter().map(|Base { name, manifest }| match self {
-            Self::Docker => format!("--build-context={name}=oci-layout://{name}@{manifest}"),
-            Self::Podman | Self::Buildah => format!("--build-context={name}=container-image://oci:{name}"),
-        }));
         command.args(options.target.iter().map(|target| format!("--target={target}")));
         command.args(options.platform.iter().map(|platform| format!("--platform={platform}")));
         command.args(options.build_arg.iter().map(|argument| format!("--build-arg={argument}")));
@@ -137,14 +173,6 @@ impl Builder {
         let end = String::from_utf8_lossy(&log[log.len().saturating_sub(SHOWN_LOG_BYTES)..]);
         bail!("{} failed ({status}): {}", self.program(), files::printable(end.trim()))
     }
-}
-
-/// Without one, Buildah can run instructions only in a chroot.
-fn lacks_a_runtime() -> bool {
-    let path = env::var_os("PATH").unwrap_or_default();
-    let directories = || env::split_paths(&path).chain(["/usr/sbin".into()]);
-    ["BUILDAH_ISOLATION", "BUILDAH_RUNTIME"].iter().all(|variable| env::var_os(variable).is_none())
-        && !["crun", "runc"].iter().any(|runtime| directories().any(|directory| directory.join(runtime).exists()))
 }
 
 #[derive(Clone, Debug, Default)]
@@ -200,7 +228,7 @@ mod tests {
             ..DockerfileOptions::default()
         };
         let manifest = Digest::of(b"");
-        let bases = [Base { name: "base".into(), manifest: manifest.clone() }];
+        let bases = [Base { name: "base".into(), manifest: manifest.clone(), config: manifest.clone() }];
         let line = |builder: Builder| {
             builder
                 .build_command(&options, &bases)
@@ -214,6 +242,6 @@ mod tests {
         let docker = "buildx build --provenance=false --output=type=oci,tar=false,dest=result";
         assert_eq!(line(Builder::Docker), format!("{docker} --build-context=base=oci-layout://base@{manifest} {rest}"));
         let podman = "build --layers --format=oci --iidfile image-id";
-        assert_eq!(line(Builder::Podman), format!("{podman} --build-context=base=container-image://oci:base {rest}"));
+        assert_eq!(line(Builder::Podman), format!("{podman} {rest}"));
     }
 }

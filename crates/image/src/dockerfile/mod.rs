@@ -2,6 +2,7 @@
 
 mod bases;
 pub(crate) mod builder;
+mod isolation;
 
 use std::collections::HashMap;
 use std::fs;
@@ -51,7 +52,7 @@ pub(crate) fn run_builder(images: &Images, context: &Path, options: &DockerfileO
         let layers = base.image.manifest.layers.iter().map(as_oci);
         known_layers.extend(base.image.config.diff_ids().iter().cloned().zip(layers));
         let laid_out = lay_out_base(images, &base.image.manifest, work.path())?;
-        let new_name = laid_out.name.clone();
+        let new_name = builder.take_base(images, &laid_out, work.path())?;
         bases.push(laid_out);
         leases.push(base.lease);
         Ok(Some(new_name))
@@ -73,7 +74,8 @@ fn lay_out_base(images: &Images, image: &Manifest, work: &Path) -> Result<Base> 
     // Buildah keeps a copy under this name, so it must tell images apart.
     let name = format!("subfloor-base-{}", &image.config.digest.hex()[..32]);
     let fields = ManifestFields::new(as_oci(&image.config), image.layers.iter().map(as_oci).collect());
-    Ok(Base { manifest: write_layout(images, &work.join(&name), fields)?, name })
+    let manifest = write_layout(images, &work.join(&name), fields)?;
+    Ok(Base { name, manifest, config: image.config.digest.clone() })
 }
 
 /// Makes `directory` a layout of one image without boot annotations, adding the blobs that it lacks from the store.

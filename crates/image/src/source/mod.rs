@@ -6,6 +6,7 @@ pub(crate) mod carried;
 pub(crate) mod descend;
 mod docker_save;
 pub(crate) mod downloads;
+mod engine;
 pub(crate) mod files;
 pub(crate) mod listed;
 pub(crate) mod local;

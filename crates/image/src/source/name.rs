@@ -1,5 +1,6 @@
 //! The forms of IMAGE.
 
+use std::fmt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -43,6 +44,24 @@ pub(crate) enum Name<'a> {
     Archive(&'a Path, Option<&'a str>),
     /// `pool:URL#NAME`, after the colon.
     Pool(&'a str),
+    /// `docker-daemon:NAME` or `containers-storage:NAME`.
+    Engine(Engine, &'a str),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Engine {
+    Docker,
+    /// The storage that Podman and Buildah share.
+    Containers,
+}
+
+impl fmt::Display for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Docker => "docker-daemon",
+            Self::Containers => "containers-storage",
+        })
+    }
 }
 
 impl<'a> Name<'a> {
@@ -53,6 +72,8 @@ impl<'a> Name<'a> {
             Some(("oci", rest)) => split_path(rest, Self::Layout),
             Some(("oci-archive" | "docker-archive", rest)) => split_path(rest, Self::Archive),
             Some(("pool", rest)) if rest.contains(['#', '/']) => Self::Pool(rest),
+            Some(("docker-daemon", rest)) => Self::Engine(Engine::Docker, rest),
+            Some(("containers-storage", rest)) => Self::Engine(Engine::Containers, rest),
             _ => Self::Plain(text),
         })
     }

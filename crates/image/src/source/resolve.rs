@@ -40,6 +40,7 @@ pub(crate) fn resolve_with(images: &Images, name: &str, lookup: &Lookup) -> Resu
     match Name::parse(text)? {
         Name::Layout(dir, tag) => from_bundle(Bundle::layout(dir)?, tag),
         Name::Archive(file, tag) => from_bundle(Bundle::archive(images, file)?, tag),
+        Name::Engine(engine, name) => from_bundle(super::engine::export(images, engine, name)?, None),
         Name::Pool(rest) => open_pooled(images, rest),
         Name::Registry(reference) => resolve_reference(images, reference, text, platform, false),
         Name::Plain(plain) => match (find_local(images, plain)?, Name::Plain(plain).reference()) {

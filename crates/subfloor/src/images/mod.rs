@@ -1,8 +1,9 @@
 //! The options and results of what a [`Subfloor`](crate::Subfloor) does with images.
 //!
 //! An `image` is named as on the command line: by a tag, a digest, an alias of the config, a registry reference,
-//! `oci:DIR[:TAG]`, `oci-archive:FILE[:TAG]`, `docker-archive:FILE[:TAG]` or `pool:URL#NAME`. A digest is written
-//! `sha256:HEX`, and a platform `OS/ARCH` or `OS/ARCH/VARIANT`. Make options with `default()`, and set their fields.
+//! `oci:DIR[:TAG]`, `oci-archive:FILE[:TAG]`, `docker-archive:FILE[:TAG]`, `docker-daemon:NAME`,
+//! `containers-storage:NAME` or `pool:URL#NAME`. A digest is written `sha256:HEX`, and a platform `OS/ARCH` or
+//! `OS/ARCH/VARIANT`. Make options with `default()`, and set their fields.
 //! Results that can be serialized give the JSON of the command that does the same.
 
 mod building;

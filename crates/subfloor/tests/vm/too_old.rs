@@ -26,8 +26,8 @@ fn a_kernel_that_is_passed_over_is_named_with_the_reason() {
     let mut host = Host::new();
     let (kernel, release) = host_kernel();
     // An EFI program with the kernel as a section, which is what a UKI is.
-    let wrap = "echo stub > stub; objcopy -I binary -O pei-x86-64 --add-section .linux=$0 \
-                --set-section-flags .linux=alloc,load,readonly --change-section-vma .linux=0x2000000 stub uki";
+    let wrap = "echo ret | as -o stub.o; objcopy -O pe-x86-64 stub.o; ld -m i386pep --subsystem 10 -e 0 -o stub stub.o
+                objcopy --add-section .linux=$0 --change-section-vma .linux=0x142000000 stub uki";
     run(tool("sh").args(["-ec", wrap]).arg(&kernel).current_dir(host.path("")));
     let uki = fs::read(host.path("uki")).unwrap();
     let files = [

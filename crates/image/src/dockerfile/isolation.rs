@@ -1,0 +1,51 @@
+//! How Podman or Buildah can run a Dockerfile's instructions here. A runtime that is installed may still not work.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::program::output_of;
+
+/// What to try if the builder's own choice fails, the better isolation first.
+const FALLBACKS: [&str; 2] = ["--runtime=runc", "--isolation=chroot"];
+/// With these the user has chosen.
+const CHOICES: [&str; 2] = ["BUILDAH_ISOLATION", "BUILDAH_RUNTIME"];
+/// Our init is the one static program at hand. Under this name, `list` succeeds anywhere.
+const TRIAL_PROGRAM: &str = "docker-credential-subfloor";
+
+/// The option that `builder` needs, if any. A build of our own decides, so that no Dockerfile can bring about a chroot.
+pub(super) fn needed_option(builder: &str, work: &Path) -> Result<Option<&'static str>> {
+    if CHOICES.iter().any(|variable| std::env::var_os(variable).is_some()) {
+        return Ok(None);
+    }
+    let context = work.join("trial");
+    write_context(&context).context("cannot write to the store")?;
+    let Err(fault) = try_build(builder, &context, None) else { return Ok(None) };
+    // If none helps, the real build may still need no runtime, or else it says what is wrong.
+    let fallback = FALLBACKS.into_iter().find(|option| try_build(builder, &context, Some(option)).is_ok());
+    if let Some(option) = fallback {
+        tracing::warn!("{builder} cannot run a container as it is set up ({fault:#}), so it gets {option}");
+    }
+    Ok(fallback)
+}
+
+fn write_context(context: &Path) -> std::io::Result<()> {
+    fs::create_dir(context)?;
+    let mut program = fs::File::options().write(true).create_new(true).mode(0o755).open(context.join(TRIAL_PROGRAM))?;
+    program.write_all(vm::kernel::INIT)?;
+    let text = format!("FROM scratch\nCOPY {TRIAL_PROGRAM} /\nRUN [\"/{TRIAL_PROGRAM}\", \"list\"]\n");
+    fs::write(context.join("Dockerfile"), text)
+}
+
+fn try_build(builder: &str, context: &Path, option: Option<&str>) -> Result<()> {
+    let mut build = Command::new(builder);
+    build.args(["build", "--quiet", "--layers=false", "--force-rm"]).args(option).arg(".").current_dir(context);
+    let printed = output_of(&mut build)?;
+    // An image that stays behind costs little.
+    let _ = output_of(Command::new(builder).arg("rmi").args(printed.lines().last()));
+    Ok(())
+}
