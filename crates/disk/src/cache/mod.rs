@@ -16,6 +16,7 @@
 mod fetch_locks;
 mod record;
 mod segment;
+mod tap;
 mod view;
 
 use std::fs;
@@ -27,6 +28,7 @@ use oci::Digest;
 
 pub(crate) use self::fetch_locks::FetchLocks;
 use self::segment::{Listing, Segments};
+pub(crate) use self::tap::Tap;
 pub(crate) use self::view::View;
 use crate::{Error, Index};
 

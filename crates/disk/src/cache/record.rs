@@ -10,6 +10,7 @@ use std::path::Path;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::segment::Entry;
+use super::tap::Tap;
 use crate::chunk::{Key, MAX_CHUNK};
 
 const BLOCK: usize = 4096;
@@ -34,24 +35,28 @@ pub struct Record<'a> {
 
 impl Record<'_> {
     /// Fills `out` from byte `from` of the chunk. After `false`, `out` holds rubbish.
-    pub fn read(&self, from: usize, out: &mut [u8]) -> bool {
+    pub fn read(&self, from: usize, out: &mut [u8], tap: &mut Tap) -> bool {
         let blocks = from / BLOCK * BLOCK..(from + out.len()).next_multiple_of(BLOCK).min(self.length);
         if blocks.len() == out.len() {
-            return self.read_blocks(from, out);
+            let sound = self.read_blocks(from, out, tap);
+            if !sound {
+                tap.close();
+            }
+            return sound;
         }
         let mut whole = vec![0; blocks.len()];
-        let sound = self.read_blocks(blocks.start, &mut whole);
+        let sound = self.read_blocks(blocks.start, &mut whole, &mut Tap::default());
         out.copy_from_slice(&whole[from - blocks.start..][..out.len()]);
         sound
     }
 
-    fn read_blocks(&self, from: usize, out: &mut [u8]) -> bool {
-        let start = u64::from(self.offset);
+    fn read_blocks(&self, from: usize, out: &mut [u8], tap: &mut Tap) -> bool {
         let mut header = vec![0; SUMS_START + self.length.div_ceil(BLOCK) * SUM];
-        self.data.read_exact_at(&mut header, start).is_ok()
+        let start = u64::from(self.offset) + (header.len() + from) as u64;
+        self.data.read_exact_at(&mut header, self.offset.into()).is_ok()
             && header[..KEY] == self.key.0
             && header[KEY..SUMS_START] == (self.length as u64).to_le_bytes()
-            && self.data.read_exact_at(out, start + (header.len() + from) as u64).is_ok()
+            && (tap.read(self.data, out, start) || self.data.read_exact_at(out, start).is_ok())
             && out
                 .chunks(BLOCK)
                 .zip(&header[SUMS_START..].as_chunks::<SUM>().0[from / BLOCK..])
@@ -70,7 +75,7 @@ pub fn check(data: &File, entry: &Entry) -> Option<bool> {
     let key = key_at(data, offset).filter(|key| *key != ERASED)?;
     let record = Record { data, offset, key: &key, length: length as usize };
     let plausible = key.prefix() == entry.prefix.get() && u64::from(length) <= MAX_CHUNK;
-    let sound = plausible && record.read(0, &mut vec![0; record.length]);
+    let sound = plausible && record.read(0, &mut vec![0; record.length], &mut Tap::default());
     key_at(data, offset).map(|_| sound)
 }
 

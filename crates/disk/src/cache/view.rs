@@ -9,6 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 use super::Cache;
 use super::record::{self, Record};
 use super::segment::{Appender, Entry, Listing, Segments};
+use super::tap::Tap;
 use crate::chunk::{self, Chunk, Key};
 use crate::stats::Counters;
 
@@ -68,13 +69,13 @@ impl View {
     }
 
     /// Fills `out` with checked bytes from byte `from` of the chunk. After `false`, `out` holds rubbish.
-    pub fn read(&self, chunk: &Chunk, from: usize, out: &mut [u8]) -> bool {
+    pub fn read(&self, chunk: &Chunk, from: usize, out: &mut [u8], tap: &mut Tap) -> bool {
         let key = &chunk.key();
         let Some(place) = self.place(key) else { return false };
         let data = self.known.lock().unwrap().data(&self.segments, place.segment);
         if let Ok(data) = data {
             let record = Record { data: &data, offset: place.offset, key, length: chunk::length(&chunk.plain) };
-            if record.read(from, out) {
+            if record.read(from, out, tap) {
                 return true;
             }
             if record::key_at(&data, place.offset) == Some(*key) {

@@ -12,8 +12,8 @@ use crate::cache::FetchLocks;
 use crate::chunk::Key;
 
 /// A read overtakes a boot set that has more than this to receive first. Nearer than that, waiting is about as
-/// fast, and saves a request.
-const NEAR: u64 = 2 << 20;
+/// fast, and saves a request. It is more than a frame of a pack, whose chunks all come at once.
+const NEAR: u64 = 8 << 20;
 
 /// A chunk's plain bytes, or why they did not come.
 pub type Outcome = Result<Bytes, Arc<str>>;

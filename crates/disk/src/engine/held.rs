@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 
-use crate::cache::View;
+use crate::cache::{Tap, View};
 use crate::chunk::{self, Chunk, Encoding, Key};
 use crate::stats::Counters;
 use crate::{Cache, Index};
@@ -101,7 +101,7 @@ impl Held {
     pub fn plain(&self, chunk: &Chunk) -> Option<Bytes> {
         self.recall(chunk).or_else(|| {
             let mut plain = self.cache.holds(&chunk.key()).then(|| vec![0; chunk::length(&chunk.plain)])?;
-            self.cache.read(chunk, 0, &mut plain).then(|| plain.into())
+            self.cache.read(chunk, 0, &mut plain, &mut Tap::default()).then(|| plain.into())
         })
     }
 }

@@ -38,6 +38,7 @@ use self::part::Part;
 pub use self::part::{ChunkedBlob, LayerBlob};
 pub use self::shared::Options;
 use self::shared::Shared;
+use crate::cache::Tap;
 use crate::chunk::{self, in_memory};
 use crate::stats::Counters;
 use crate::{BootSet, Error, Index, Stats};
@@ -121,10 +122,15 @@ impl Disk {
 
     /// Like [`Self::read`], if that needs no network. After `false`, `out` holds rubbish.
     pub(crate) fn try_read(&self, offset: u64, out: &mut [u8]) -> bool {
+        self.try_read_through(&mut Tap::default(), offset, out)
+    }
+
+    /// Like [`Self::try_read`]. What comes from the cache passes through `tap`.
+    pub(crate) fn try_read_through(&self, tap: &mut Tap, offset: u64, out: &mut [u8]) -> bool {
         let length = out.len();
         let hit = self.contains(offset, length)
             && self.split(offset, out).into_iter().all(|(content, from, out)| match content {
-                Content::Blob(part) => part.try_read(from, out),
+                Content::Blob(part) => part.try_read(from, out, tap),
                 other => other.read_local(from, out).is_ok(),
             });
         if hit {

@@ -12,6 +12,7 @@ use super::flights::{Need, Ticket};
 use super::part::Part;
 use super::readahead;
 use crate::Error;
+use crate::cache::Tap;
 use crate::chunk::in_memory;
 use crate::index::Entrance;
 
@@ -27,9 +28,10 @@ struct Share<'a> {
 }
 
 impl Part {
-    pub fn try_read(self: &Arc<Self>, offset: u64, out: &mut [u8]) -> bool {
+    pub fn try_read(self: &Arc<Self>, offset: u64, out: &mut [u8], tap: &mut Tap) -> bool {
         let numbers = self.index.covering(offset..offset + out.len() as u64);
-        let hit = self.shares(numbers.clone(), offset, out).all(|it| self.read_held(it.number, it.from, it.out));
+        let hit =
+            self.shares(numbers.clone(), offset, out).all(|it| self.read_held_through(tap, it.number, it.from, it.out));
         if hit && self.note_reads(numbers.clone()) {
             self.keep_ahead(&numbers);
         }

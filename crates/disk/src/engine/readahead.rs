@@ -8,15 +8,20 @@ use std::ops::Range;
 use crate::Index;
 use crate::chunk::Encoding;
 
-/// Stored bytes fetched before and after a miss. A program is read all over, so the margin is wide inside a large
-/// file, and narrow where chunks do not tell where files end.
-const MARGINS_IN_FILE: [u64; 2] = [512 << 10, 1 << 20];
-const MARGINS_BETWEEN_FILES: [u64; 2] = [96 << 10, 256 << 10];
+/// Stored bytes fetched before and after a miss, where chunks hold small files or do not tell where files end.
+const MARGINS_BETWEEN_FILES: [u64; 2] = [96 << 10, 160 << 10];
 const BLIND_MARGINS: [u64; 2] = [128 << 10; 2];
+/// Bounds of the margin after a miss in a large file. That before it is half as wide.
+const NARROW_MARGIN: u64 = 256 << 10;
+const WIDE_MARGIN: u64 = 1536 << 10;
+/// In chunks: the largest file that is usually read all over, and how far a file's earlier reads are looked for.
+const MODEST_FILE: usize = 128;
+const FILE_HORIZON: usize = 1024;
 /// A window around a miss is fetched whole once one in this many of its chunks has been read.
 const DENSITY: usize = 4;
-/// In chunks: on either side of a miss, and ahead of a sequential reader.
+/// In chunks: on either side of a miss, in such a window, and ahead of a sequential reader.
 const MAX_REACH: usize = 128;
+const MAX_DENSE_REACH: usize = 64;
 const MAX_LEAD: usize = 64;
 
 /// The chunks to fetch along with those of `read`.
@@ -27,12 +32,16 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
         let count = before().take(*reach).chain(after().take(*reach)).filter(|&number| was_read(number)).count();
         count * DENSITY >= 2 * reach
     };
-    let reach = (1..=MAX_REACH.ilog2()).map(|power| 1 << power).rfind(is_dense).unwrap_or(0);
-    let is_inner = |&number: &usize| index.is_inside_file(number);
-    let [back, forward] = match index.chunk(read.start).encoding {
-        Encoding::Zstd | Encoding::Named if is_inner(&read.start) => MARGINS_IN_FILE,
-        Encoding::Zstd | Encoding::Named => MARGINS_BETWEEN_FILES,
-        Encoding::Raw | Encoding::Unverified => BLIND_MARGINS,
+    let reach = (1..=MAX_DENSE_REACH.ilog2()).map(|power| 1 << power).rfind(is_dense).unwrap_or(0);
+    let file = large_file_around(index, read);
+    let [back, forward] = match (index.chunk(read.start).encoding, &file) {
+        (Encoding::Raw | Encoding::Unverified, _) => BLIND_MARGINS,
+        (Encoding::Zstd | Encoding::Named, None) => MARGINS_BETWEEN_FILES,
+        (Encoding::Zstd | Encoding::Named, Some(file)) => {
+            let earlier = file.clone().filter(|number| !read.contains(number) && was_read(*number));
+            let margin = margin_in_file(file.len(), earlier.map(|number| index.cost(number)).sum());
+            [margin / 2, margin]
+        }
     };
     let reach_of = |side: &mut dyn Iterator<Item = usize>, margin| {
         let mut bytes = 0;
@@ -42,15 +51,32 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
         };
         side.take_while(within_margin).count().max(reach)
     };
-    let (mut back, mut forward) =
-        (before().take(reach_of(&mut before(), back)).count(), after().take(reach_of(&mut after(), forward)).count());
+    let start = read.start.saturating_sub(reach_of(&mut before(), back));
+    let end = read.end + reach_of(&mut after(), forward);
 
     // What lies beside a large file is seldom read with it.
-    if is_inner(&read.start) {
-        back = back.min(before().take_while(is_inner).count());
-        forward = forward.min((read.end - 1..index.disk_len()).take(forward).take_while(is_inner).count());
+    let bounds = file.unwrap_or(0..index.disk_len());
+    start.max(bounds.start)..end.min(bounds.end)
+}
+
+/// The chunks of the file in which `read` starts, if that has chunks of its own.
+fn large_file_around(index: &Index, read: &Range<usize>) -> Option<Range<usize>> {
+    let is_inner = |&number: &usize| index.is_inside_file(number);
+    is_inner(&read.start).then(|| {
+        let back = (0..read.start).rev().take(FILE_HORIZON).take_while(is_inner).count();
+        // Its last chunk is a short one.
+        let forward = (read.end - 1..index.disk_len() - 1).take(FILE_HORIZON).take_while(is_inner).count();
+        read.start - back..read.end + forward
+    })
+}
+
+/// Code is read all over, and a table only here and there. How much of a file has been read tells which it is.
+fn margin_in_file(chunks: usize, bytes_read: u64) -> u64 {
+    match bytes_read {
+        0 if chunks < MODEST_FILE => WIDE_MARGIN,
+        0 => 2 * NARROW_MARGIN,
+        _ => WIDE_MARGIN.min(NARROW_MARGIN + bytes_read / 2),
     }
-    read.start - back..read.end + forward
 }
 
 /// The chunks that a sequential reader will want next: half as many as it has behind it.

@@ -11,6 +11,8 @@ const SMALLEST: usize = 16 << 10;
 #[derive(Default)]
 struct State {
     lent: usize,
+    /// A wake-up is a system call, even if nobody waits.
+    waiting: usize,
     /// Kept for the next read, because fresh memory must be zeroed and faulted in.
     spare: Vec<Vec<u8>>,
 }
@@ -32,10 +34,14 @@ impl Buffers {
     pub fn take(self: &Arc<Self>, length: usize, before_waiting: impl FnOnce()) -> Buffer {
         let size = length.next_multiple_of(SMALLEST);
         let must_wait = |state: &mut State| state.lent > 0 && state.lent + size > BUDGET;
-        if must_wait(&mut self.state.lock().unwrap()) {
+        let mut state = self.state.lock().unwrap();
+        if must_wait(&mut state) {
+            state.waiting += 1;
+            drop(state);
             before_waiting();
+            state = self.returned.wait_while(self.state.lock().unwrap(), must_wait).unwrap();
+            state.waiting -= 1;
         }
-        let mut state = self.returned.wait_while(self.state.lock().unwrap(), must_wait).unwrap();
         state.lent += size;
         let spare = state.spare.iter().rposition(|spare| spare.len() == size).map(|at| state.spare.remove(at));
         if spare.is_none() {
@@ -55,7 +61,9 @@ impl Drop for Buffer {
         if self.bytes.len() <= BUDGET {
             state.spare.push(std::mem::take(&mut self.bytes));
         }
-        self.home.returned.notify_all();
+        if state.waiting > 0 {
+            self.home.returned.notify_all();
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! A read-only NBD server: fixed newstyle, pipelined, with any number of connections.
 //!
-//! Each connection has a thread, which answers cached reads itself. A read that must wait becomes a task, and
+//! Each connection has threads, which answer cached reads themselves. A read that must wait becomes a task, and
 //! its reply comes out of order.
 
 mod buffers;

@@ -117,3 +117,35 @@ fn the_fuse_file_has_the_exact_bytes_or_fails() {
     drop(server);
     assert!(!path.exists());
 }
+
+#[test]
+fn a_large_reply_is_right_whatever_happens_to_the_cache() {
+    let world = World::new(8 * MIB);
+    let (runtime, disk) = open(&world);
+    runtime.block_on(world.check_all(&disk));
+    let socket = world.directory.path().join("nbd");
+    let _server = nbd::Export::start(&disk, &socket).unwrap();
+    let mut client = Client::connect(&socket);
+    let mut read = |offset: usize, length: usize, meanwhile: &dyn Fn()| {
+        client.send(0, 1, offset as u64, length.try_into().unwrap());
+        assert_eq!(client.reply(), (1, 0));
+        meanwhile();
+        assert!(client.take(length) == world.plain[offset..][..length], "{length} bytes at {offset}");
+    };
+    for (offset, length) in [(0, MIB), (4096, 2 * MIB), (1, MIB), (MIB, MIB + 1), (0, 3 * MIB)] {
+        read(offset, length, &|| ());
+    }
+
+    let each_segment = |harm: fn(&File) -> std::io::Result<()>| {
+        for path in world.cache_files("data") {
+            harm(&File::options().write(true).open(path).unwrap()).unwrap();
+        }
+    };
+    let read_all = |read: &mut dyn FnMut(usize, usize, &dyn Fn())| (0..8).for_each(|it| read(it * MIB, MIB, &|| ()));
+    each_segment(|data| data.write_all_at(b"rot", 300_000));
+    read_all(&mut read);
+    assert!(disk.stats().damaged_chunks > 0);
+    // An eviction, and then a slow writer, while the reply is on its way.
+    read(0, 2 * MIB, &|| each_segment(|data| data.set_len(0).and_then(|()| data.write_all_at(&vec![1; 8 * MIB], 0))));
+    read_all(&mut read);
+}
