@@ -25,7 +25,7 @@ impl Greeting {
     /// Reads once.
     pub fn read_from(&mut self, mut channel: impl Read) -> io::Result<()> {
         let mut buffer = [0; GREETING.len()];
-        let size = channel.read(&mut buffer[self.matched.len()..])?;
+        let size = channel.read(&mut buffer[..GREETING.len() - self.matched.len()])?;
         if size == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
