@@ -21,11 +21,12 @@ class Pair(NamedTuple):
 PAIRS = [
     Pair("convert", "To EROFS", "image export", "igzip | mkfs.erofs", "igzip | mkfs.erofs"),
     Pair("ext4", "To ext4", "full: image export --format ext4", "full: umoci raw unpack, then mke2fs -d", "umoci, mke2fs"),
-    Pair("boot", "Boot and run", "run --cold -- true", "plain QEMU with a minimal BusyBox initramfs", "plain QEMU"),
-    Pair("transfer", "Pull on loopback", "loopback: image pull of the bootable image", "loopback: skopeo copy", "skopeo"),
-    Pair("transfer", "Pull and convert, slow link", "slow link: image pull, download and conversion", "slow link: skopeo copy, download alone", "skopeo, pull alone"),
+    Pair("boot", "Boot and run", "run --cold -- true", "the same with our board, kernel arguments and unpacked kernel", "QEMU, tuned alike"),
+    Pair("transfer", "Pull and convert, loopback", "loopback: image pull of the same image", "loopback: skopeo copy, then mkfs.erofs", "skopeo, mkfs.erofs"),
+    Pair("transfer", "Pull and convert, slow link", "slow link: image pull of the same image", "slow link: skopeo copy, then mkfs.erofs", "skopeo, mkfs.erofs"),
     Pair("lazy", "Cold lazy systemd boot", "systemd boot with a boot set, chunked: time", "warm local systemd boot", "warm local boot"),
     Pair("lazy", "NBD reads of 4 KiB", "cached NBD reads of 4k: subfloor", "cached NBD reads of 4k: nbdkit file", "nbdkit"),
+    Pair("lazy", "NBD reads of 1 MiB", "cached NBD reads of 1m: subfloor", "cached NBD reads of 1m: nbdkit file", "nbdkit"),
     Pair("registry", "Registry: 64 KiB ranges", "64 KiB ranges: subfloor", "64 KiB ranges: docker-registry", "docker-registry"),
     Pair("registry", "Registry: gc, a tenth garbage", "gc of 100,000 blobs, a tenth garbage: subfloor", "gc of 100,000 blobs, a tenth garbage: docker-registry", "docker-registry"),
     Pair("registry", "Registry: gc, half garbage", "gc of 100,000 blobs, half garbage: subfloor", "gc of 100,000 blobs, half garbage: docker-registry", "docker-registry"),
@@ -47,7 +48,7 @@ def row(y: int, pair: Pair) -> str | None:
     is_time, longest = unit == "s", max(ours, theirs)
 
     def shown(value: float) -> str:
-        return f"{value:.1f} s" if is_time else f"{value:,.0f}{unit.replace('1/', ' /').replace('MB', ' MB')}"
+        return f"{value:.1f} s" if is_time else f"{value:,.0f}{unit.replace('1/', ' /')}"
 
     return (
         f'<text x="12" y="{y + 13}" font-weight="bold">{pair.title}</text>'

@@ -18,6 +18,7 @@ from typing import NoReturn
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", Path(__file__).resolve().parent.parent / "target"))
 BINARY = Path(os.environ.get("SUBFLOOR_BINARY", TARGET / "release/subfloor"))
 CORPUS = Path(os.environ.get("SUBFLOOR_CORPUS", TARGET / "corpus")) / "oci"
+TOOLS = Path(os.environ.get("SUBFLOOR_TEST_TOOLS", TARGET / "tools"))
 RESULTS = TARGET / "bench"
 MB = 1_000_000
 
@@ -32,8 +33,8 @@ def corpus_image(tag: str) -> str:
     return f"oci:{CORPUS}:{tag}"
 
 
-def subfloor(store: Path, *arguments: str | Path) -> Command:
-    return [BINARY, "--store", store, "--config", "/dev/null", *arguments]
+def subfloor(store: Path, *arguments: str | Path, binary: Path = BINARY) -> Command:
+    return [binary, "--store", store, "--config", "/dev/null", *arguments]
 
 
 def run(command: Command) -> str:
@@ -104,7 +105,11 @@ def docker_registry(directory: Path) -> Iterator[str]:
     config = {
         "version": "0.1",
         "log": {"level": "error", "accesslog": {"disabled": True}},
-        "storage": {"filesystem": {"rootdirectory": str(directory / "data")}, "delete": {"enabled": True}},
+        "storage": {
+            "filesystem": {"rootdirectory": str(directory / "data")},
+            "delete": {"enabled": True},
+            "cache": {"blobdescriptor": "inmemory"},
+        },
         "http": {"addr": host, "relativeurls": True},
     }
     (directory / "config.yml").write_text(json.dumps(config))

@@ -18,11 +18,11 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from harness import MB, Report, background, corpus_image, docker_registry, run, scratch, subfloor, timed, tool
+from harness import BINARY, MB, Report, background, corpus_image, docker_registry, run, scratch, subfloor, timed, tool
 from slow_link import Link, slow_link
 
 ROUNDS = 3
-COMMAND_ROUNDS = 5
+COMMAND_ROUNDS = NBD_ROUNDS = 5
 READERS = 20
 # The tag of `full` in each form.
 FORMS = {"chunked": "full", "layers": "layers"}
@@ -57,8 +57,8 @@ def prepare(store: Path, host: str) -> None:
 
 
 @contextmanager
-def served(store: Path, image: str, front: str, path: Path) -> Iterator[subprocess.Popen[bytes]]:
-    command = subfloor(store, "disk", "serve", "--lazy", image, front, path)
+def served(store: Path, image: str, front: str, path: Path, binary: Path = BINARY) -> Iterator[subprocess.Popen[bytes]]:
+    command = subfloor(store, "disk", "serve", "--lazy", image, front, path, binary=binary)
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as server:
         try:
             if server.stdout is None or not server.stdout.readline():
@@ -89,10 +89,10 @@ def first_command(disk: Path, point: Path) -> float:
         return time.perf_counter()
 
 
-def serve_first_command(store: Path, image: str, work: Path) -> float:
+def serve_first_command(store: Path, image: str, work: Path, binary: Path = BINARY) -> float:
     """Returns the time from the start of the server."""
     start = time.perf_counter()
-    with served(store, image, "--fuse", work.with_suffix(".erofs")):
+    with served(store, image, "--fuse", work.with_suffix(".erofs"), binary):
         return first_command(work.with_suffix(".erofs"), work) - start
 
 
@@ -224,10 +224,11 @@ def nbd(report: Report, site: Site) -> None:
         run([tool("nbdcopy"), f"nbd+unix:///?socket={work / 'ours'}", work / "plain"])
         with background([tool("nbdkit"), "--foreground", "--readonly", "--unix", work / "theirs", "file", work / "plain"]):
             os.sync()
-            # nbdcopy evicts what it writes from the page cache, where our chunks are.
-            run([tool("cksum"), work / "plain"])
             for size in ["4k", "1m"]:
-                rates = [(read_rate(work / "ours", size), read_rate(work / "theirs", size)) for _ in range(ROUNDS)]
+                # Both start in the page cache, from which nbdcopy has evicted what it wrote.
+                for socket in ["ours", "theirs"]:
+                    run([tool("nbdcopy"), "--no-extents", f"nbd+unix:///?socket={work / socket}", "null:"])
+                rates = [(read_rate(work / "ours", size), read_rate(work / "theirs", size)) for _ in range(NBD_ROUNDS)]
                 ours, theirs = map(median, zip(*rates))
                 report.figure(f"cached NBD reads of {size}: nbdkit file", theirs, "1/s")
                 report.figure(f"cached NBD reads of {size}: subfloor", ours, "1/s", at_least=theirs)

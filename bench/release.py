@@ -7,79 +7,126 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
 from harness import BINARY, MB, Command, Report, corpus_image, docker_registry, run, scratch, subfloor, timed
-from lazy import BOOT
+from lazy import BOOT, COMMAND_ROUNDS, serve_first_command
 from slow_link import Link, slow_link
 
 TRUE = ["--net", "none", "--", "true"]
-# The release always boots.
-COLD = {"ours": ["--cold"], "release": []}
 COPIED_MB = 200
 # What is measured, on which image, with which command, and how often.
 BOOTS = [("run -- true", "debian", TRUE, 9), ("systemd boot", "base", BOOT, 3)]
 
 
-def with_binary(binary: Path, store: Path, *arguments: str) -> Command:
-    return [binary, *subfloor(store, *arguments)[1:]]
+@dataclass
+class Build:
+    binary: Path
+    store: Path
+    # The options that give a whole and a chunked disk, and that make `run` boot.
+    forms: list[str]
+    cold: list[str]
+
+    def command(self, *arguments: str) -> Command:
+        return subfloor(self.store, *arguments, binary=self.binary)
+
+    def convert(self, image: str) -> None:
+        run(self.command("image", "build", "--from", corpus_image(image), "-t", image, *self.forms))
+
+    def reference(self, host: str, image: str) -> str:
+        return f"{host}/{self.store.name}:{image}"
 
 
-def lazily(binary: Path, link: Link, tag: str, command: list[str]) -> tuple[float, float]:
-    """From an empty store. Gives the time, and the megabytes on the link."""
-    with scratch() as store:
-        seconds = timed(with_binary(binary, store, "run", "--lazy", f"{link.host}/images:{tag}", *command)).seconds
-    return seconds, link.take_counts()[0] / MB
+def in_turns(builds: list[Build], link: Link, rounds: int, start: Callable[[Build, Path], float]) -> list[tuple[float, float]]:
+    """For each build, the median time of `start` in an empty directory, and the most megabytes on the link."""
+
+    def once(build: Build) -> tuple[float, float]:
+        with scratch() as work:
+            os.sync()
+            return start(build, work), link.take_counts()[0] / MB
+
+    columns = zip(*[[once(build) for build in builds] for _ in range(rounds)])
+    return [(median(seconds for seconds, _ in column), max(size for _, size in column)) for column in columns]
 
 
-def copy_rates(binary: Path, store: Path, source: Path) -> tuple[float, float]:
+def compare(report: Report, label: str, results: list[tuple[float, float]], at_most: float) -> None:
+    (our_time, our_size), (their_time, their_size) = results
+    report.figure(f"{label}: this build", our_time, "s")
+    report.figure(f"{label}: the release", their_time, "s")
+    report.figure(f"{label}: over the release", our_time / their_time, at_most=at_most)
+    if their_size:
+        report.figure(f"{label}: fetched by the release", their_size, "MB")
+        report.figure(f"{label}: fetched by this build", our_size, "MB", at_most=their_size + 1)
+
+
+def boots(report: Report, builds: list[Build], host: str, link: Link) -> None:
+    for label, image, command, rounds in BOOTS:
+        for build in builds:
+            build.convert(image)
+            run(build.command("image", "profile", image, "-t", image, *command))
+            run(build.command("image", "push", image, build.reference(host, image)))
+
+        def local(build: Build, _: Path) -> float:
+            return timed(build.command("run", image, *build.cold, *command)).seconds
+
+        def lazy(build: Build, store: Path) -> float:
+            return timed(subfloor(store, "run", "--lazy", build.reference(link.host, image), *command, binary=build.binary)).seconds
+
+        for start in [local, lazy]:
+            compare(report, f"{label}, {start.__name__}", in_turns(builds, link, rounds, start), at_most=1.1)
+
+
+def first_command(report: Report, builds: list[Build], host: str, link: Link) -> None:
+    for build in builds:
+        build.convert("full")
+        run(build.command("image", "push", "full", build.reference(host, "full")))
+
+    def start(build: Build, work: Path) -> float:
+        return serve_first_command(work / "store", build.reference(link.host, "full"), work / "root", build.binary)
+
+    compare(report, "first command without a boot set", in_turns(builds, link, COMMAND_ROUNDS, start), at_most=1)
+
+
+def copy_rates(build: Build, source: Path) -> tuple[float, float]:
     """In MB/s: of `cp` into an instance, and of a command's standard input."""
-    run(with_binary(binary, store, "create", "sink", "--image", "debian", "--net", "none"))
+    run(build.command("create", "sink", "--image", "debian", "--net", "none"))
     try:
-        copying = timed(with_binary(binary, store, "cp", str(source), "sink:/copy")).seconds
+        copying = timed(build.command("cp", str(source), "sink:/copy")).seconds
         with source.open("rb") as stream:
             start = time.perf_counter()
-            count = subprocess.run(with_binary(binary, store, "exec", "sink", "-i", "--", "wc", "-c"), stdin=stream, capture_output=True, check=True)
+            count = subprocess.check_output(build.command("exec", "sink", "-i", "--", "wc", "-c"), stdin=stream)
             piping = time.perf_counter() - start
-        assert int(count.stdout) == COPIED_MB * MB
+        assert int(count) == COPIED_MB * MB
         return COPIED_MB / copying, COPIED_MB / piping
     finally:
-        run(with_binary(binary, store, "delete", "sink", "--force"))
+        run(build.command("delete", "sink", "--force"))
+
+
+def copies(report: Report, builds: list[Build], source: Path) -> None:
+    source.write_bytes(os.urandom(COPIED_MB * MB))
+    rates = [copy_rates(build, source) for build in builds]
+    labels = [f"cp of {COPIED_MB} MB into an instance", "the same on standard input"]
+    for label, (ours, theirs), least in zip(labels, zip(*rates), [3, 2]):
+        report.figure(f"{label}: this build", ours, "MB/s")
+        report.figure(f"{label}: the release", theirs, "MB/s")
+        report.figure(f"{label}: over the release", ours / theirs, at_least=least)
 
 
 def main() -> None:
     report = Report("release")
     os.environ["SUBFLOOR_ACCEL"] = "emulation"
     release = os.environ.get("SUBFLOOR_RELEASE_BINARY") or sys.exit("SUBFLOOR_RELEASE_BINARY is not set: run ./dev bench")
-    builds = {"ours": BINARY, "release": Path(release)}
     with scratch() as work, docker_registry(work / "registry") as host, slow_link(host) as link:
-        for label, image, command, rounds in BOOTS:
-            for name, binary in builds.items():
-                run(with_binary(binary, work / name, "image", "build", "--from", corpus_image(image), "-t", image, "--chunked"))
-                run(with_binary(binary, work / name, "image", "profile", image, "-t", image, *command))
-                run(with_binary(binary, work / name, "image", "push", image, f"{host}/images:{name}-{image}"))
-            local: dict[str, list[float]] = {name: [] for name in builds}
-            lazy: dict[str, list[tuple[float, float]]] = {name: [] for name in builds}
-            for _ in range(rounds):
-                for name, binary in builds.items():
-                    local[name].append(timed(with_binary(binary, work / name, "run", image, *COLD[name], *command)).seconds)
-                    lazy[name].append(lazily(binary, link, f"{name}-{image}", command))
-            lazy_times = {name: [seconds for seconds, _ in results] for name, results in lazy.items()}
-            for kind, times in [("local", local), ("lazy", lazy_times)]:
-                ours, theirs = (median(times[name]) for name in builds)
-                report.figure(f"{label}, {kind}: this build", ours, "s")
-                report.figure(f"{label}, {kind}: the release", theirs, "s")
-                report.figure(f"{label}, {kind}: over the release", ours / theirs, at_most=1.1)
-            ours, theirs = (max(size for _, size in lazy[name]) for name in builds)
-            report.figure(f"{label}, lazy: fetched by the release", theirs, "MB")
-            report.figure(f"{label}, lazy: fetched by this build", ours, "MB", at_most=theirs + 1)
-        (work / "source").write_bytes(os.urandom(COPIED_MB * MB))
-        rates = [copy_rates(binary, work / name, work / "source") for name, binary in builds.items()]
-        for label, (ours, theirs), least in zip([f"cp of {COPIED_MB} MB into an instance", "the same on standard input"], zip(*rates), [3, 2]):
-            report.figure(f"{label}: this build", ours, "MB/s")
-            report.figure(f"{label}: the release", theirs, "MB/s")
-            report.figure(f"{label}: over the release", ours / theirs, at_least=least)
+        builds = [
+            Build(BINARY, work / "ours", forms=["--form", "erofs,chunked"], cold=["--cold"]),
+            Build(Path(release), work / "release", forms=["--chunked"], cold=[]),
+        ]
+        boots(report, builds, host, link)
+        first_command(report, builds, host, link)
+        copies(report, builds, work / "source")
     report.finish()
 
 

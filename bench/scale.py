@@ -20,6 +20,7 @@ OCI = "application/vnd.oci.image"
 LARGE_FILE_PIECES, PIECE = 400, 250_000
 # Linear growth gives 10. Below this floor a time is mostly the start of the process.
 MOST_GROWTH, FLOOR_SECONDS = 15, 0.05
+STRICTER = {"export to ext4, 20 GB": 13}
 
 
 def header(name: str, size: int, **pax: str) -> bytes:
@@ -79,7 +80,7 @@ def growth(report: Report, what: str, usual: int, measure: Callable[[Path, int],
     for name, small in runs[0].items():
         large, label = runs[1][name], f"{name}, {what}"
         report.figure(f"{label}: time", large.seconds, "s")
-        report.figure(f"{label}: time over a tenth's", large.seconds / max(small.seconds, FLOOR_SECONDS), at_most=MOST_GROWTH)
+        report.figure(f"{label}: time over a tenth's", large.seconds / max(small.seconds, FLOOR_SECONDS), at_most=STRICTER.get(label, MOST_GROWTH))
         report.figure(f"{label}: CPU time over a tenth's", large.cpu_seconds / max(small.cpu_seconds, FLOOR_SECONDS), at_most=MOST_GROWTH)
         report.figure(f"{label}: memory", large.peak_mb, "MB")
         report.figure(f"{label}: memory over a tenth's", large.peak_mb / small.peak_mb, at_most=MOST_GROWTH)

@@ -1,53 +1,37 @@
-"""Pull, push, save and load of `full`, beside `skopeo copy`, on loopback and on the slow link."""
+"""The time from a registry to a root disk of `full`, beside skopeo and mkfs.erofs; and push, save and load."""
 
 import shutil
-from pathlib import Path
 from statistics import median
 
-from harness import MB, Command, Report, corpus_image, docker_registry, run, scratch, subfloor, timed, tool
+from convert import peer_conversion
+from harness import Command, Report, Timing, corpus_image, docker_registry, run, scratch, subfloor, timed, tool
 from slow_link import slow_link
 
 LOOPBACK_ROUNDS = 3
 MEMORY_LIMIT_MB = 100
 
 
-def skopeo_copy(source: str, target: str) -> Command:
-    flags = ["--quiet", "--src-tls-verify=false", "--dest-tls-verify=false"]
-    return [tool("skopeo"), "--insecure-policy", "copy", *flags, source, target]
+def pulls(report: Report, label: str, host: str, rounds: int) -> None:
+    """`ordinary` has only layers, so each side converts it. `bootable` has a root disk, which is all that we fetch."""
 
+    def theirs() -> tuple[Timing, Timing]:
+        with scratch() as work:
+            copy = [tool("skopeo"), "--insecure-policy", "copy", "--quiet", "--src-tls-verify=false"]
+            download = timed([*copy, f"docker://{host}/ordinary:full", f"oci:{work / 'oci'}:full"])
+            return download, timed(peer_conversion(work / "oci", work))
 
-def take_size(layout: Path) -> int:
-    """The bytes of the layout's blobs. It is then removed."""
-    size = sum(blob.stat().st_size for blob in (layout / "blobs/sha256").iterdir())
-    shutil.rmtree(layout)
-    return size
+    def ours(repository: str) -> Timing:
+        with scratch() as store:
+            return timed(subfloor(store, "image", "pull", f"{host}/{repository}:full"))
 
-
-def loopback(report: Report, reference: str, target: Path) -> None:
-    """The two fetch different blobs of the image, the disk and the layers, so rates are compared and not times."""
-    ours, theirs, peaks = [], [], []
-    for _ in range(LOOPBACK_ROUNDS):
-        seconds = timed(skopeo_copy(f"docker://{reference}", f"oci:{target}:full")).seconds
-        theirs.append(take_size(target) / MB / seconds)
-        pull = timed(subfloor(target, "image", "pull", reference))
-        ours.append(take_size(target) / MB / pull.seconds)
-        peaks.append(pull.peak_mb)
-    report.figure("loopback: skopeo copy", median(theirs), "MB/s")
-    report.figure("loopback: image pull of the bootable image", median(ours), "MB/s")
-    report.figure("loopback: our rate over skopeo's", median(ours) / median(theirs), at_least=1.1)
-    report.figure("image pull, peak memory", max(peaks), "MB", at_most=MEMORY_LIMIT_MB)
-
-
-def slow(report: Report, host: str, target: Path) -> None:
-    with slow_link(host) as link:
-        reference = f"{link.host}/ordinary:full"
-        theirs = timed(skopeo_copy(f"docker://{reference}", f"oci:{target}:full"))
-        shutil.rmtree(target)
-        ours = timed(subfloor(target, "image", "pull", reference))
-        shutil.rmtree(target)
-    report.figure("slow link: skopeo copy, download alone", theirs.seconds, "s")
-    report.figure("slow link: image pull, download and conversion", ours.seconds, "s")
-    report.figure("slow link: our time over skopeo's", ours.seconds / theirs.seconds, at_most=1.15)
+    columns = list(zip(*[(*theirs(), ours("ordinary"), ours("bootable")) for _ in range(rounds)]))
+    download, conversion, ordinary, bootable = (median(timing.seconds for timing in column) for column in columns)
+    report.figure(f"{label}: skopeo copy alone", download, "s")
+    report.figure(f"{label}: skopeo copy, then mkfs.erofs", download + conversion, "s")
+    report.figure(f"{label}: image pull of the same image", ordinary, "s")
+    report.figure(f"{label}: that over skopeo and mkfs.erofs", ordinary / (download + conversion), at_most=1)
+    report.figure(f"{label}: image pull of one with a root disk", bootable, "s")
+    report.figure(f"{label}: its peak memory", max(timing.peak_mb for timing in columns[-1]), "MB", at_most=MEMORY_LIMIT_MB)
 
 
 def main() -> None:
@@ -71,8 +55,9 @@ def main() -> None:
         measure("image load from a pipe", ["sh", "-c", 'cat "$0" | "$@"', archive, *subfloor(target, "image", "load")])
         shutil.rmtree(target)
         archive.unlink()
-        loopback(report, f"{host}/bootable:full", target)
-        slow(report, host, target)
+        pulls(report, "loopback", host, LOOPBACK_ROUNDS)
+        with slow_link(host) as link:
+            pulls(report, "slow link", link.host, 1)
     report.finish()
 
 

@@ -15,6 +15,7 @@ const SUFFIX: &str = ".new";
 /// Dropped before its commit, it leaves nothing.
 pub struct AtomicFile {
     target: PathBuf,
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only a file with no name needs it"))]
     staging: PathBuf,
     state: State,
 }
@@ -65,6 +66,7 @@ impl AtomicFile {
     }
 
     /// Readers see the old file or the new one, but a crash of the host may leave anything.
+    #[allow(clippy::infallible_destructuring_match, reason = "it has two arms on Linux")]
     pub fn commit_unsynced(self) -> Result<(), FileError> {
         let mut lock = match self.state {
             // A link cannot replace a file, so it takes a rename too.

@@ -14,6 +14,8 @@ const BLIND_MARGINS: [u64; 2] = [128 << 10; 2];
 /// Bounds of the margin after a miss in a large file. That before it is half as wide.
 const NARROW_MARGIN: u64 = 256 << 10;
 const WIDE_MARGIN: u64 = 1536 << 10;
+/// Both margins together.
+const MAX_GUESS: u64 = 2 << 20;
 /// In chunks: the largest file that is usually read all over, and how far a file's earlier reads are looked for.
 const MODEST_FILE: usize = 128;
 const FILE_HORIZON: usize = 1024;
@@ -40,7 +42,7 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
         (Encoding::Zstd | Encoding::Named, Some(file)) => {
             let earlier = file.clone().filter(|number| !read.contains(number) && was_read(*number));
             let margin = margin_in_file(file.len(), earlier.map(|number| index.cost(number)).sum());
-            [margin / 2, margin]
+            [(margin / 2).min(MAX_GUESS - margin), margin]
         }
     };
     let reach_of = |side: &mut dyn Iterator<Item = usize>, margin| {

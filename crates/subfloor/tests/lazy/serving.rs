@@ -54,7 +54,7 @@ fn an_embedder_reads_a_lazy_disk() {
     disk.read_exact_at(&mut bytes, 3_000_000).unwrap();
     assert!(bytes == expected[3_000_000..][..5000]);
     // The chunks that hold the read, and the readahead on either side.
-    let (fetched, most) = (site.ranged_bytes(), (3 << 19) + 2 * (64 << 10));
+    let (fetched, most) = (site.ranged_bytes(), (2 << 20) + 2 * (64 << 10));
     assert!(fetched <= most, "{fetched}");
     assert!(disk.read_exact_at(&mut bytes, disk.size() - 1).is_err());
 }

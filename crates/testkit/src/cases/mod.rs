@@ -101,7 +101,9 @@ impl Case {
                 (Expect::Mode(mode), Some(found)) => found.mode == *mode,
                 (Expect::Owner(uid, gid), Some(found)) => found.owner == (*uid, *gid),
                 (Expect::Mtime(seconds, nanoseconds), Some(found)) => found.mtime == (*seconds, *nanoseconds),
-                (Expect::Device(major, minor), Some(found)) => found.device == rustix::fs::makedev(*major, *minor),
+                (Expect::Device(major, minor), Some(found)) => {
+                    found.device.try_into() == Ok(rustix::fs::makedev(*major, *minor))
+                }
                 (Expect::Xattrs(xattrs), Some(found)) => {
                     found.xattrs
                         == xattrs.iter().map(|(name, value)| (name.as_bytes().to_vec(), value.clone())).collect()

@@ -4,7 +4,8 @@ use std::fs;
 
 use testkit::{e2fsck, run, tool};
 
-use crate::host::{Background, Host, IDENTITY, assert_nothing_in_common, both_outputs, eventually, flip_byte, traces};
+use crate::flip_byte;
+use crate::host::{Background, Host, IDENTITY, assert_nothing_in_common, both_outputs, eventually, traces};
 
 /// What is in /dev/shm is in no disk.
 const HAS_MEMORY: &str = "test -e /dev/shm/mark && echo resumed || echo booted";

@@ -7,7 +7,8 @@ use std::time::SystemTime;
 
 use testkit::run;
 
-use crate::host::{Host, IDENTITY, assert_nothing_in_common, both_outputs, flip_byte, traces};
+use crate::flip_byte;
+use crate::host::{Host, IDENTITY, assert_nothing_in_common, both_outputs, traces};
 
 /// The kernel's time when it started its init, which two guests share only if they have one boot behind them.
 const BOOT: &str = "dmesg | grep 'Run /subfloor/init'";

@@ -5,7 +5,8 @@ use std::fs;
 use oci::Digest;
 use testkit::{DockerRegistry, Entry, ImageSpec, Layer, noise};
 
-use crate::host::{Host, IDENTITY, assert_nothing_in_common, both_outputs, flip_byte};
+use crate::flip_byte;
+use crate::host::{Host, IDENTITY, assert_nothing_in_common, both_outputs};
 
 const LOAD: &str = "cp /noise /dev/shm/loaded; echo written > /file; sleep 1000 > /dev/null 2>&1 &";
 const USE: &str = "pidof sleep > /dev/null; cmp /noise /dev/shm/loaded; cat /file";

@@ -1,0 +1,89 @@
+//! The examples of the README and the docs, typed into a shell as they stand. Run by `./dev manual`.
+//!
+//! Each page has a network of its own, in which the names of registries lead to a server on loopback.
+#![cfg(target_os = "linux")]
+
+#[allow(dead_code, reason = "the tests of guests use the rest")]
+#[path = "../vm/host.rs"]
+mod host;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use host::{Host, write};
+use serde_json::json;
+use testkit::{ImageSpec, run};
+
+const PASSED: &str = "the page has passed";
+
+fn project() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+}
+
+/// The commands in a page's `sh` blocks, each on one line.
+fn examples(page: &Path) -> Vec<String> {
+    let text = fs::read_to_string(page).unwrap().replace("\\\n", "");
+    let blocks = text.split("```sh\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
+    blocks.flat_map(str::lines).filter(|line| !line.is_empty()).map(String::from).collect()
+}
+
+/// `services` are the images with a Cmd that the page names.
+fn check(page: &str, services: &[(&str, &[&str])]) {
+    let examples = examples(&project().join(page));
+    assert!(!examples.is_empty());
+    let mut host = Host::new();
+    for (tag, command) in services {
+        let mut image = ImageSpec::from_layout(&testkit::corpus(), "services");
+        image.config["config"] = json!({ "Cmd": command, "Env": ["PATH=/usr/bin:/usr/sbin"] });
+        host.layout.add(tag, &image);
+    }
+    write(&host.path("examples"), examples.join("\n") + "\n");
+    write(&host.path("script"), format!("{}{}echo {PASSED}", include_str!("pages.sh"), include_str!("world.sh")));
+
+    let mut shell = host.around("unshare");
+    shell.args(["--net", "--pid", "--fork", "--kill-child", "--mount-proc", "bash", "script", page]);
+    shell.env("CORPUS", testkit::corpus()).env("IMAGES", host.layout.path());
+    shell.env("TOOLS", std::env::var_os("SUBFLOOR_TEST_TOOLS").unwrap());
+    let output = run(&mut shell);
+    println!("{output}");
+    assert!(output.trim_end().ends_with(PASSED));
+}
+
+macro_rules! pages {
+    ($($name:ident: $page:literal $services:expr,)*) => {
+        $(#[test]
+        fn $name() {
+            check($page, &$services);
+        })*
+        const PAGES: &[&str] = &[$($page),*];
+    };
+}
+
+const NGINX: (&str, &[&str]) = ("nginx", &["nginx", "-g", "daemon off;"]);
+const POSTGRES: (&str, &[&str]) = ("postgres", &["pg_ctlcluster", "--foreground", "15", "main", "start"]);
+
+pages! {
+    readme: "README.md" [NGINX],
+    boot: "docs/boot.md" [],
+    conversion: "docs/conversion.md" [],
+    development: "docs/development.md" [],
+    images: "docs/images.md" [],
+    install: "docs/install.md" [],
+    lazy: "docs/lazy.md" [],
+    memory: "docs/memory.md" [],
+    pool: "docs/pool.md" [],
+    registries_client: "docs/registries-client.md" [],
+    registry: "docs/registry.md" [],
+    shares: "docs/shares.md" [POSTGRES],
+    signatures: "docs/signatures.md" [],
+    storage: "docs/storage.md" [],
+    vms: "docs/vms.md" [POSTGRES],
+}
+
+#[test]
+fn no_page_with_examples_is_left_out() {
+    for page in files::list(&project().join("docs")).unwrap() {
+        let name = format!("docs/{}", files::name(&page));
+        assert_eq!(PAGES.contains(&name.as_str()), !examples(&page).is_empty(), "{name}");
+    }
+}
