@@ -141,11 +141,10 @@ fn a_large_reply_is_right_whatever_happens_to_the_cache() {
             harm(&File::options().write(true).open(path).unwrap()).unwrap();
         }
     };
-    let read_all = |read: &mut dyn FnMut(usize, usize, &dyn Fn())| (0..8).for_each(|it| read(it * MIB, MIB, &|| ()));
     each_segment(|data| data.write_all_at(b"rot", 300_000));
-    read_all(&mut read);
+    (0..8).for_each(|number| read(number * MIB, MIB, &|| ()));
     assert!(disk.stats().damaged_chunks > 0);
     // An eviction, and then a slow writer, while the reply is on its way.
     read(0, 2 * MIB, &|| each_segment(|data| data.set_len(0).and_then(|()| data.write_all_at(&vec![1; 8 * MIB], 0))));
-    read_all(&mut read);
+    (0..8).for_each(|number| read(number * MIB, MIB, &|| ()));
 }

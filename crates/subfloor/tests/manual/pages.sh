@@ -26,7 +26,7 @@ set_up() {
       # The real variant is built from Debian's servers, by `./dev variants`.
       subfloor image tag "$systemd" extensions
       mkdir team
-      printf 'FROM extensions\nRUN --network=none useradd --create-home dev\n' >team/Dockerfile
+      printf 'FROM extensions\nRUN useradd --create-home dev\n' >team/Dockerfile
       printf '[storage]\ndriver = "overlay"\ngraphroot = "%s"\nrunroot = "%s"\n' "$HOME/graph" "$HOME/run" >../storage.conf
       export CONTAINERS_STORAGE_CONF=$HOME/storage.conf
       eval "$(ssh-agent -a "$HOME/agent")"

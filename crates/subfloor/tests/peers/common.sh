@@ -144,8 +144,16 @@ runs_child() {
   prints 'copied built' "$1" run --rm --pull always --network host $open/child
 }
 
+start_containerd() {
+  containerd >containerd.log 2>&1 &
+  soon ctr version
+  containerd --version
+}
+
 start_docker() {
-  dockerd --bridge=none --iptables=false --ip6tables=false --ip-forward=false "$@" >dockerd.log 2>&1 &
+  # Docker would give one of its own too little time for an emulated guest.
+  start_containerd
+  dockerd --containerd=/run/containerd/containerd.sock --bridge=none --iptables=false --ip6tables=false --ip-forward=false "$@" >dockerd.log 2>&1 &
   soon docker version
   docker --version
 }

@@ -1,7 +1,5 @@
 # shellcheck shell=sh disable=SC2154
-containerd >containerd.log 2>&1 &
-soon ctr version
-containerd --version
+start_containerd
 
 works subfloor image save app -o ours.tar
 works ctr image import --index-name example.test/loaded:latest ours.tar

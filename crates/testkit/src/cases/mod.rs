@@ -102,7 +102,7 @@ impl Case {
                 (Expect::Owner(uid, gid), Some(found)) => found.owner == (*uid, *gid),
                 (Expect::Mtime(seconds, nanoseconds), Some(found)) => found.mtime == (*seconds, *nanoseconds),
                 (Expect::Device(major, minor), Some(found)) => {
-                    found.device.try_into() == Ok(rustix::fs::makedev(*major, *minor))
+                    i128::from(found.device) == i128::from(rustix::fs::makedev(*major, *minor))
                 }
                 (Expect::Xattrs(xattrs), Some(found)) => {
                     found.xattrs
