@@ -30,6 +30,13 @@ set_up() {
       printf '[storage]\ndriver = "overlay"\ngraphroot = "%s"\nrunroot = "%s"\n' "$HOME/graph" "$HOME/run" >../storage.conf
       export CONTAINERS_STORAGE_CONF=$HOME/storage.conf
       eval "$(ssh-agent -a "$HOME/agent")"
+      ssh-keygen -q -t ed25519 -N '' -f ../key
+      ssh-add ../key
+      echo secret | subfloor login ghcr.io -u me --password-stdin
+      install /dev/stdin ../bin/aws <<'AWS'
+#!/bin/sh
+echo '{"Version": 1, "AccessKeyId": "a", "SecretAccessKey": "b", "SessionToken": "c", "Expiration": "2999-01-01T00:00:00Z"}'
+AWS
       ;;
     docs/images.md)
       local_registry
