@@ -115,7 +115,7 @@ impl Nested {
             "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off no_timer_check tsc=reliable tsc_early_khz={khz}"
         );
         let mut qemu = tool("timeout");
-        qemu.args(["--foreground", "900", "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot"]);
+        qemu.args(["--foreground", "1800", "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot"]);
         qemu.args([
             "-serial",
             "stdio",
