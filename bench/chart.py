@@ -1,12 +1,11 @@
-"""Draws docs/performance.svg from the figures that the benchmarks have saved."""
+"""Draws target/bench/performance.svg from the figures that the benchmarks have saved."""
 
 import json
-from pathlib import Path
 from typing import NamedTuple
 
 from harness import RESULTS
 
-CHART = Path(__file__).resolve().parent.parent / "docs/performance.svg"
+CHART = RESULTS / "performance.svg"
 WIDTH, LEFT, BAR, ROW = 760, 250, 280, 46
 
 

@@ -1,5 +1,7 @@
 """This build beside the last release, in turns. Each builds the images that it boots.
 
+    release.py [PART...]       true, systemd, command or copies; all of them by default
+
 SUBFLOOR_RELEASE_BINARY names an optimised build of the release.
 """
 
@@ -18,8 +20,6 @@ from slow_link import Link, slow_link
 
 TRUE = ["--net", "none", "--", "true"]
 COPIED_MB = 200
-# What is measured, on which image, with which command, and how often.
-BOOTS = [("run -- true", "debian", TRUE, 9), ("systemd boot", "base", BOOT, 3)]
 
 
 @dataclass
@@ -62,21 +62,21 @@ def compare(report: Report, label: str, results: list[tuple[float, float]], at_m
         report.figure(f"{label}: fetched by this build", our_size, "MB", at_most=their_size + 1)
 
 
-def boots(report: Report, builds: list[Build], host: str, link: Link) -> None:
-    for label, image, command, rounds in BOOTS:
-        for build in builds:
-            build.convert(image)
-            run(build.command("image", "profile", image, "-t", image, *command))
-            run(build.command("image", "push", image, build.reference(host, image)))
+def boots(report: Report, builds: list[Build], host: str, link: Link, label: str, image: str, command: list[str], rounds: int) -> None:
+    for build in builds:
+        build.convert(image)
+        run(build.command("image", "profile", image, "-t", image, *command))
+        run(build.command("image", "push", image, build.reference(host, image)))
 
-        def local(build: Build, _: Path) -> float:
-            return timed(build.command("run", image, *build.cold, *command)).seconds
+    def local(build: Build, _: Path) -> float:
+        return timed(build.command("run", image, *build.cold, *command)).seconds
 
-        def lazy(build: Build, store: Path) -> float:
-            return timed(subfloor(store, "run", "--lazy", build.reference(link.host, image), *command, binary=build.binary)).seconds
+    def lazy(build: Build, store: Path) -> float:
+        arguments = ["run", "--lazy", build.reference(link.host, image), *build.cold, *command]
+        return timed(subfloor(store, *arguments, binary=build.binary)).seconds
 
-        for start in [local, lazy]:
-            compare(report, f"{label}, {start.__name__}", in_turns(builds, link, rounds, start), at_most=1.1)
+    for start in [local, lazy]:
+        compare(report, f"{label}, {start.__name__}", in_turns(builds, link, rounds, start), at_most=1.1)
 
 
 def first_command(report: Report, builds: list[Build], host: str, link: Link) -> None:
@@ -124,9 +124,14 @@ def main() -> None:
             Build(BINARY, work / "ours", forms=["--form", "erofs,chunked"], cold=["--cold"]),
             Build(Path(release), work / "release", forms=["--chunked"], cold=[]),
         ]
-        boots(report, builds, host, link)
-        first_command(report, builds, host, link)
-        copies(report, builds, work / "source")
+        parts = {
+            "true": lambda: boots(report, builds, host, link, "run -- true", "debian", TRUE, rounds=5),
+            "systemd": lambda: boots(report, builds, host, link, "systemd boot", "base", BOOT, rounds=3),
+            "command": lambda: first_command(report, builds, host, link),
+            "copies": lambda: copies(report, builds, work / "source"),
+        }
+        for name in sys.argv[1:] or parts:
+            parts[name]()
     report.finish()
 
 
