@@ -109,7 +109,7 @@ def main() -> None:
         # The second peer is given every advantage that Subfloor takes, which leaves only the init and the agent.
         unpacked = next(store.glob(".subfloor/kernels/*.unpacked"))
         tuned_line = " ".join(word for word in command_line if not word.startswith("rdinit="))
-        tuned_board = ["-M", "q35,sata=off,smbus=off,smm=off,vmport=off", *(["-cpu", "max,la57=off"] if emulated else [])]
+        tuned_board = ["-M", "q35,sata=off,smbus=off,smm=off,vmport=off", *(["-cpu", "max,la57=off,erms=off,fsrm=off"] if emulated else [])]
         rounds = [
             (timed([*ours, "true"]).seconds, plain(kernel, "console=ttyS0 quiet panic=-1"), plain(unpacked, tuned_line, *tuned_board))
             for _ in range(ROUNDS)

@@ -9,18 +9,20 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{Bytes, Wire, invalid, length};
+use crate::wire::{self, invalid, length};
 
 const WINDOW: usize = 512 << 10;
 const MAX_DATA: usize = 64 << 10;
+/// Enough for a few small frames. The data of a large one bypasses the buffer.
+const READ_BUFFER: usize = 256;
 /// How many streams one side may have open. The other side allows twice that, for those it is still closing.
 const MAX_STREAMS: usize = 128;
 
 /// Most start with the number of their stream.
 #[derive(Serialize, Deserialize)]
-enum Frame {
+enum Frame<'a> {
     Open(u64),
-    Data(u64, Bytes),
+    Data(u64, #[serde(with = "serde_bytes")] &'a [u8]),
     /// This many bytes have been read, and so may be sent again.
     Credit(u64, u32),
     Close(u64),
@@ -114,7 +116,7 @@ impl Mux {
         let stream = self.open()?;
         stream.slot.update(|state| state.in_flight += bytes.len());
         let mut writer = lock(&self.0.writer);
-        let outcome = Frame::Data(stream.id, Bytes(bytes)).send(&mut *writer).map(|()| work(&stream));
+        let outcome = wire::send(&Frame::Data(stream.id, &bytes), &mut *writer).map(|()| work(&stream));
         // Dropping the stream writes.
         drop(writer);
         outcome
@@ -122,7 +124,7 @@ impl Mux {
 
     /// Ends the connection of a peer that waits between two frames, on a channel that cannot be closed.
     pub fn reset(channel: impl Write) -> io::Result<()> {
-        Frame::Reset.send(channel)
+        wire::send(&Frame::Reset, channel)
     }
 
     /// Reads the channel until it ends or the peer breaks a rule, then closes every stream.
@@ -130,9 +132,9 @@ impl Mux {
     /// `accept` gets each stream that the peer opens, and must hand it to another thread: whatever writes to the
     /// channel, as dropping a stream does, may have to wait for this loop.
     pub fn serve(&self, reader: impl Read, mut accept: impl FnMut(Stream)) -> io::Error {
-        let mut reader = BufReader::with_capacity(2 * MAX_DATA, reader);
+        let (mut reader, mut buffer) = (BufReader::with_capacity(READ_BUFFER, reader), Vec::new());
         let error = loop {
-            match Frame::receive(&mut reader).and_then(|frame| self.handle(frame)) {
+            match wire::receive_in(&mut buffer, &mut reader).and_then(|frame| self.handle(frame)) {
                 Ok(Some(stream)) => accept(stream),
                 Ok(None) => {}
                 Err(error) => break error,
@@ -162,8 +164,8 @@ impl Mux {
             // It crossed our own close.
             (_, None) => false,
             (Frame::Data(_, data), Some(slot)) => slot.update(|state| {
-                state.received.extend(&data.0);
-                data.0.is_empty() || state.received.len() + state.consumed > WINDOW
+                state.received.extend(data);
+                data.is_empty() || state.received.len() + state.consumed > WINDOW
             }),
             (Frame::Credit(_, bytes), Some(slot)) => slot.update(|state| {
                 state.in_flight.checked_sub(bytes as usize).map(|left| state.in_flight = left).is_none()
@@ -185,7 +187,7 @@ impl Mux {
     }
 
     fn send(&self, frame: &Frame) -> io::Result<()> {
-        frame.send(&mut *lock(&self.0.writer))
+        wire::send(frame, &mut *lock(&self.0.writer))
     }
 }
 
@@ -254,7 +256,7 @@ impl Write for &Stream {
         let count = data.len().min(MAX_DATA).min(WINDOW - state.in_flight);
         state.in_flight += count;
         drop(state);
-        self.mux.send(&Frame::Data(self.id, Bytes(data[..count].to_vec())))?;
+        self.mux.send(&Frame::Data(self.id, &data[..count]))?;
         Ok(count)
     }
 
@@ -300,7 +302,8 @@ mod tests {
 
     #[test]
     fn a_peer_that_breaks_a_rule_is_cut_off() {
-        let data = |size| Frame::Data(2, Bytes(vec![0; size]));
+        let zeros = vec![0; WINDOW];
+        let data = |size| Frame::Data(2, &zeros[..size]);
         let cases = [
             vec![data(WINDOW), data(1)],
             vec![data(0)],
@@ -311,7 +314,7 @@ mod tests {
         ];
         for frames in cases {
             let mut bytes = Vec::new();
-            frames.iter().for_each(|frame| frame.send(&mut bytes).unwrap());
+            frames.iter().for_each(|frame| wire::send(frame, &mut bytes).unwrap());
             let mux = Mux::new(Side::Host, io::sink());
             let (stream, mut kept) = (mux.open().unwrap(), Vec::new());
             assert_eq!(mux.serve(bytes.as_slice(), |stream| kept.push(stream)).kind(), io::ErrorKind::InvalidData);

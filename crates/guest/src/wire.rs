@@ -13,24 +13,36 @@ const LENGTH_SIZE: usize = size_of::<u32>();
 
 pub trait Wire: Serialize + DeserializeOwned {
     /// Writes one message.
-    fn send(&self, mut writer: impl Write) -> io::Result<()> {
-        let mut bytes = postcard::to_extend(self, vec![0; LENGTH_SIZE]).map_err(malformed)?;
-        let size = bounded(bytes.len() - LENGTH_SIZE)?;
-        bytes[..LENGTH_SIZE].copy_from_slice(&length(size).to_le_bytes());
-        writer.write_all(&bytes)
+    fn send(&self, writer: impl Write) -> io::Result<()> {
+        send(self, writer)
     }
 
     /// Reads one message.
-    fn receive(mut reader: impl Read) -> io::Result<Self> {
-        let mut length = [0; LENGTH_SIZE];
-        reader.read_exact(&mut length)?;
-        let mut bytes = vec![0; bounded(u32::from_le_bytes(length) as usize)?];
-        reader.read_exact(&mut bytes)?;
-        postcard::from_bytes(&bytes).map_err(malformed)
+    fn receive(reader: impl Read) -> io::Result<Self> {
+        receive_in(&mut Vec::new(), reader)
     }
 }
 
 impl<T: Serialize + DeserializeOwned> Wire for T {}
+
+pub(crate) fn send(message: &impl Serialize, mut writer: impl Write) -> io::Result<()> {
+    let mut bytes = postcard::to_extend(message, vec![0; LENGTH_SIZE]).map_err(malformed)?;
+    let size = bounded(bytes.len() - LENGTH_SIZE)?;
+    bytes[..LENGTH_SIZE].copy_from_slice(&length(size).to_le_bytes());
+    writer.write_all(&bytes)
+}
+
+/// Reads a message that borrows from `buffer`. Every copy that this saves counts in an emulated guest.
+pub(crate) fn receive_in<'a, T: Deserialize<'a>>(buffer: &'a mut Vec<u8>, mut reader: impl Read) -> io::Result<T> {
+    let mut length = [0; LENGTH_SIZE];
+    reader.read_exact(&mut length)?;
+    let size = bounded(u32::from_le_bytes(length) as usize)?;
+    if buffer.len() < size {
+        *buffer = vec![0; size];
+    }
+    reader.read_exact(&mut buffer[..size])?;
+    postcard::from_bytes(&buffer[..size]).map_err(malformed)
+}
 
 /// Bytes that travel in one piece, where a `Vec<u8>` would go one at a time.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -3,20 +3,31 @@ use std::process::Command;
 
 use tempfile::NamedTempFile;
 
-use crate::{run, tool};
+use crate::{Nested, run, tool};
 
 /// Kills commands at a chosen change to a file.
 pub struct Killer(NamedTempFile);
 
+/// Names a built library, for a machine that has no compiler.
+const PREBUILT: &str = "SUBFLOOR_TEST_KILLER";
+
 impl Default for Killer {
     fn default() -> Self {
         let (source, library) = (concat!(env!("CARGO_MANIFEST_DIR"), "/src/kill_at.c"), NamedTempFile::new().unwrap());
-        run(tool("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(library.path()));
+        match std::env::var_os(PREBUILT) {
+            Some(built) => drop(std::fs::copy(built, library.path()).unwrap()),
+            None => drop(run(tool("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(library.path()))),
+        }
         Self(library)
     }
 }
 
 impl Killer {
+    /// Lets the tests that run in `guest` make killers of their own.
+    pub fn install(&self, guest: Nested) -> Nested {
+        guest.file("/kill_at.so", self.0.path()).variable(PREBUILT, "/kill_at.so")
+    }
+
     /// Steps count from 1, so at 0 the command lives.
     pub fn at(&self, step: usize, mut command: Command) -> Command {
         command.env("LD_PRELOAD", self.0.path()).env("KILL_AT", step.to_string());

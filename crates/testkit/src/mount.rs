@@ -51,7 +51,7 @@ impl Mount {
 impl Drop for Mount {
     fn drop(&mut self) {
         // Lazily, since a child that another test is forking may hold one of its files for a moment.
-        let unmounted = tool("umount").arg("--lazy").arg(self.path()).status().is_ok_and(|status| status.success());
+        let unmounted = tool("umount").arg("-l").arg(self.path()).status().is_ok_and(|status| status.success());
         self.point.disable_cleanup(!unmounted);
     }
 }

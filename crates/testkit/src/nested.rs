@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use tempfile::TempDir;
 
@@ -21,6 +22,8 @@ pub struct Nested {
     release: String,
     ports: Vec<u16>,
     devices: Vec<String>,
+    exports: String,
+    timeout: Duration,
 }
 
 impl Default for Nested {
@@ -32,7 +35,8 @@ impl Default for Nested {
             modules.contains("ublk_drv") && Path::new(&format!("/boot/vmlinuz-{release}")).exists()
         };
         let release = releases.filter(with_ublk).max().expect("no kernel with ublk is installed: run ./dev test");
-        Self { directory: TempDir::new().unwrap(), release, ports: Vec::new(), devices: Vec::new() }
+        let (directory, timeout) = (TempDir::new().unwrap(), Duration::from_secs(1800));
+        Self { directory, release, ports: Vec::new(), devices: Vec::new(), exports: String::new(), timeout }
             .program("busybox", find("busybox"))
     }
 }
@@ -55,6 +59,17 @@ impl Nested {
         let libraries = String::from_utf8(tool("ldd").arg(source.as_ref()).output().unwrap().stdout).unwrap();
         let libraries = libraries.split_whitespace().filter(|word| word.starts_with('/'));
         libraries.fold(self, |nested, library| nested.file(library, library)).file(&format!("/bin/{name}"), source)
+    }
+
+    /// Sets a variable for the script. `value` is a word of the shell's.
+    pub fn variable(mut self, name: &str, value: &str) -> Self {
+        self.exports += &format!("export {name}={value}\n");
+        self
+    }
+
+    /// In place of half an hour.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
     }
 
     /// Makes this port of the host's loopback the same port of the guest's.
@@ -100,6 +115,7 @@ impl Nested {
             init += &format!("nc -ll -p {port} -e nc {HOST_ADDRESS} {port} &\n");
             init += &format!("until netstat -ltn 2>/dev/null | grep -q :{port}; do sleep 0.1; done\n");
         }
+        init += &self.exports;
         init += &format!("sh -e /script </dev/null && echo {PASSED}\nreboot -f\n");
         fs::write(self.place("/script"), script).unwrap();
         fs::write(self.place("/init"), init).unwrap();
@@ -115,29 +131,10 @@ impl Nested {
             "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off no_timer_check tsc=reliable tsc_early_khz={khz}"
         );
         let mut qemu = tool("timeout");
-        qemu.args(["--foreground", "1800", "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot"]);
-        qemu.args([
-            "-serial",
-            "stdio",
-            "-M",
-            "q35",
-            "-accel",
-            "tcg",
-            "-cpu",
-            "EPYC,+svm,+npt",
-            "-m",
-            "3G",
-            "-nic",
-            &network,
-        ]);
-        qemu.args([
-            "-kernel",
-            &format!("/boot/vmlinuz-{}", self.release),
-            "-initrd",
-            "initramfs",
-            "-append",
-            &command_line,
-        ]);
+        qemu.args(["--foreground", &self.timeout.as_secs().to_string()]);
+        qemu.args(["qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot"]);
+        qemu.args("-serial stdio -M q35 -accel tcg -cpu EPYC,+svm,+npt -m 3G -initrd initramfs".split(' '));
+        qemu.args(["-nic", &network, "-kernel", &format!("/boot/vmlinuz-{}", self.release), "-append", &command_line]);
         let output = run(qemu.args(&self.devices).current_dir(self.directory.path())).replace('\r', "");
         output.split_once(PASSED).unwrap_or_else(|| panic!("the script failed:\n{output}")).0.to_owned()
     }

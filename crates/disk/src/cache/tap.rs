@@ -12,7 +12,11 @@ const PIPE_SIZE: usize = 1 << 20;
 
 /// By default it is closed, and takes no part in reads. Any trouble closes it.
 #[derive(Default)]
-pub struct Tap(Option<Pipes>);
+pub struct Tap {
+    /// Its pipes are made at the first read, since many requests never reach the cache.
+    is_waiting: bool,
+    pipes: Option<Pipes>,
+}
 
 struct Pipe {
     reader: PipeReader,
@@ -28,23 +32,25 @@ struct Pipes {
 
 impl Tap {
     pub fn open() -> Self {
-        let pipes = || io::Result::Ok(Pipes { passage: Pipe::new()?, kept: vec![Pipe::new()?] });
-        Self(pipes().ok())
+        Self { is_waiting: true, pipes: None }
     }
 
     pub fn close(&mut self) {
-        self.0 = None;
+        *self = Self::default();
     }
 
     /// Fills `out` from `offset` of `file`. After `false` it is closed, and `out` holds rubbish.
     pub(super) fn read(&mut self, file: &File, out: &mut [u8], offset: u64) -> bool {
-        self.0.take_if(|pipes| pipes.read(file, out, offset).is_err());
-        self.0.is_some()
+        if std::mem::take(&mut self.is_waiting) {
+            self.pipes = Pipes::new().ok();
+        }
+        self.pipes.take_if(|pipes| pipes.read(file, out, offset).is_err());
+        self.pipes.is_some()
     }
 
     /// Sends `bytes`, which reads through this tap have given, unless some came another way.
     pub fn send(self, bytes: &[u8], mut socket: impl io::Write + AsFd) -> io::Result<()> {
-        let kept = self.0.map(|pipes| pipes.kept).unwrap_or_default();
+        let kept = self.pipes.map(|pipes| pipes.kept).unwrap_or_default();
         if kept.iter().map(|pipe| pipe.length).sum::<usize>() != bytes.len() {
             return socket.write_all(bytes);
         }
@@ -66,6 +72,10 @@ impl Pipe {
 }
 
 impl Pipes {
+    fn new() -> io::Result<Self> {
+        Ok(Self { passage: Pipe::new()?, kept: vec![Pipe::new()?] })
+    }
+
     fn read(&mut self, file: &File, mut out: &mut [u8], mut offset: u64) -> io::Result<()> {
         let passage = &mut self.passage;
         while !out.is_empty() {

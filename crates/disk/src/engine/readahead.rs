@@ -8,41 +8,45 @@ use std::ops::Range;
 use crate::Index;
 use crate::chunk::Encoding;
 
-/// Stored bytes fetched before and after a miss, where chunks hold small files or do not tell where files end.
-const MARGINS_BETWEEN_FILES: [u64; 2] = [96 << 10, 160 << 10];
-const BLIND_MARGINS: [u64; 2] = [128 << 10; 2];
-/// Bounds of the margin after a miss in a large file. That before it is half as wide.
-const NARROW_MARGIN: u64 = 256 << 10;
-const WIDE_MARGIN: u64 = 1536 << 10;
-/// Both margins together.
-const MAX_GUESS: u64 = 2 << 20;
+/// Margins are in stored bytes after a miss. These bound it among small files, where each nearby read adds a step.
+const SMALL_MARGINS: Range<u64> = 160 << 10..512 << 10;
+const SMALL_MARGIN_STEP: u64 = 64 << 10;
+/// Its bounds in a large file.
+const LARGE_MARGINS: Range<u64> = 512 << 10..1536 << 10;
+/// On either side, where chunks do not tell where files end.
+const BLIND_MARGIN: u64 = 128 << 10;
 /// In chunks: the largest file that is usually read all over, and how far a file's earlier reads are looked for.
 const MODEST_FILE: usize = 128;
 const FILE_HORIZON: usize = 1024;
-/// A window around a miss is fetched whole once one in this many of its chunks has been read.
+/// A window around a blind miss is fetched whole once one in this many of its chunks has been read.
 const DENSITY: usize = 4;
-/// In chunks: on either side of a miss, in such a window, and ahead of a sequential reader.
+/// In chunks: on either side of a miss, what counts as near it, and ahead of a sequential reader.
 const MAX_REACH: usize = 128;
-const MAX_DENSE_REACH: usize = 64;
+const NEAR: usize = 64;
 const MAX_LEAD: usize = 64;
 
 /// The chunks to fetch along with those of `read`.
 pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -> bool) -> Range<usize> {
     let before = || (0..read.start).rev().take(MAX_REACH);
     let after = || (read.end..index.disk_len()).take(MAX_REACH);
-    let is_dense = |reach: &usize| {
-        let count = before().take(*reach).chain(after().take(*reach)).filter(|&number| was_read(number)).count();
-        count * DENSITY >= 2 * reach
-    };
-    let reach = (1..=MAX_DENSE_REACH.ilog2()).map(|power| 1 << power).rfind(is_dense).unwrap_or(0);
+    let reads_within = |reach| before().take(reach).chain(after().take(reach)).filter(|&number| was_read(number));
     let file = large_file_around(index, read);
-    let [back, forward] = match (index.chunk(read.start).encoding, &file) {
-        (Encoding::Raw | Encoding::Unverified, _) => BLIND_MARGINS,
-        (Encoding::Zstd | Encoding::Named, None) => MARGINS_BETWEEN_FILES,
+    let (back, forward, least_reach) = match (index.chunk(read.start).encoding, &file) {
+        (Encoding::Raw | Encoding::Unverified, _) => {
+            let is_dense = |&reach: &usize| reads_within(reach).count() * DENSITY >= 2 * reach;
+            (BLIND_MARGIN, BLIND_MARGIN, (1..=NEAR.ilog2()).map(|power| 1 << power).rfind(is_dense).unwrap_or(0))
+        }
+        (Encoding::Zstd | Encoding::Named, None) => {
+            let is_of_small_files =
+                |&number: &usize| !(number.saturating_sub(1)..=number).any(|it| index.is_inside_file(it));
+            let steps = reads_within(NEAR).filter(is_of_small_files).count() as u64;
+            let margin = SMALL_MARGINS.end.min(SMALL_MARGINS.start + steps * SMALL_MARGIN_STEP);
+            (margin / 2, margin, 0)
+        }
         (Encoding::Zstd | Encoding::Named, Some(file)) => {
             let earlier = file.clone().filter(|number| !read.contains(number) && was_read(*number));
             let margin = margin_in_file(file.len(), earlier.map(|number| index.cost(number)).sum());
-            [(margin / 2).min(MAX_GUESS - margin), margin]
+            (margin / 4, margin, 0)
         }
     };
     let reach_of = |side: &mut dyn Iterator<Item = usize>, margin| {
@@ -51,7 +55,7 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
             bytes += index.cost(number);
             bytes <= margin
         };
-        side.take_while(within_margin).count().max(reach)
+        side.take_while(within_margin).count().max(least_reach)
     };
     let start = read.start.saturating_sub(reach_of(&mut before(), back));
     let end = read.end + reach_of(&mut after(), forward);
@@ -75,9 +79,8 @@ fn large_file_around(index: &Index, read: &Range<usize>) -> Option<Range<usize>>
 /// Code is read all over, and a table only here and there. How much of a file has been read tells which it is.
 fn margin_in_file(chunks: usize, bytes_read: u64) -> u64 {
     match bytes_read {
-        0 if chunks < MODEST_FILE => WIDE_MARGIN,
-        0 => 2 * NARROW_MARGIN,
-        _ => WIDE_MARGIN.min(NARROW_MARGIN + bytes_read / 2),
+        0 if chunks < MODEST_FILE => LARGE_MARGINS.end,
+        _ => LARGE_MARGINS.end.min(LARGE_MARGINS.start + bytes_read / 2),
     }
 }
 

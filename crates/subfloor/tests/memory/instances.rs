@@ -80,6 +80,11 @@ fn copies_have_the_memory_and_an_identity_of_their_own() {
     }
     assert!(host.sh("fork", "/run/subfloor/bin/subfloor-guest status || true").contains("aws     off"));
     assert_nothing_in_common(&["box", "fork", "clone", "twin"].map(|name| host.sh(name, IDENTITY)));
+    // A request to announce itself comes by this interrupt, and can deadlock a guest that is taking its new address.
+    let requests =
+        "grep $(basename $(readlink /sys/class/net/eth0/device))-config /proc/interrupts | awk '{ print $2 }'";
+    assert_eq!(host.sh("fork", requests), host.sh("box", requests));
+    assert!(host.sh("fork", requests).trim().parse::<u32>().is_ok());
 
     let (_, note) = both_outputs(&mut host.command(&["create", "large", "--from-snapshot", "snap", "-m", "400M"]));
     assert!(note.contains("booting from the disk") && note.contains("another size of memory"), "{note}");

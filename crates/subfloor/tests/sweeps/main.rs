@@ -8,6 +8,8 @@
 #[path = "../vm/host.rs"]
 mod host;
 
+mod firecracker;
+
 use std::collections::{BTreeSet, HashSet};
 use std::os::unix::process::ExitStatusExt;
 use std::process::Output;
@@ -50,9 +52,14 @@ impl Scene {
     fn new() -> Self {
         let disk = Mount::tmpfs("1g");
         let host = Host::inside(disk.path(), &ImageSpec::busybox());
-        host.ok(&["image", "build", "--from", &host.image(), "-t", "built"]);
+        let prepared = std::env::var_os(firecracker::PREPARED_STORE);
+        match &prepared {
+            Some(store) => drop(run(tool("cp").arg("-a").arg(store).arg(host.store()))),
+            None => firecracker::build_image(&host),
+        }
         let scene = Self { host, disk, countdown: Countdown::default(), seen: HashSet::new() };
-        scene.ok(CREATE);
+        // Firecracker saves all of a memory, used or not.
+        scene.ok(&[CREATE, if prepared.is_some() { &["-m", "160M"] } else { &[] }].concat());
         scene.host.sh("box", "seq 100000 > /kept; sync");
         scene
     }

@@ -31,8 +31,9 @@ pub fn board(accel: &Accel) -> (Vec<String>, String) {
     let (processor, tuning) = match accel {
         Accel::Hardware if cfg!(target_os = "macos") => ("hvf -cpu host", String::new()),
         Accel::Hardware => ("kvm -cpu host", String::new()),
-        // Five levels of page tables, and arm's own pointer authentication, are slow to emulate.
-        Accel::Emulation(_) if IS_X86 => ("tcg -cpu max,la57=off", emulation_tuning()),
+        // Slow to emulate: five levels of page tables, arm's own pointer authentication, and the "fast" string
+        // instructions, with which a guest copies and clears memory a byte at a time.
+        Accel::Emulation(_) if IS_X86 => ("tcg -cpu max,la57=off,erms=off,fsrm=off", emulation_tuning()),
         Accel::Emulation(_) => ("tcg -cpu max,pauth-impdef=on", String::new()),
     };
     let line =

@@ -87,6 +87,9 @@ impl Control for Handle {
     fn load(&self) -> io::Result<()> {
         let socket =
             self.prepare_migration(matches!(self.memory, Memory::Saved(SavedFiles { memory: Some(_), .. })))?;
+        // Or else QEMU announces the saved MAC address, which may be another guest's, and asks the guest to do so too.
+        // Linux 6.12 deadlocks if it is asked while it takes that interface down.
+        self.qmp.execute("migrate-set-parameters", json!({ "announce-rounds": 0 }))?;
         self.qmp.execute("migrate-incoming", json!({ "uri": format!("unix:{MIGRATION}") }))?;
         let mut state = BufReader::with_capacity(BUFFER, File::open(self.directory.join(STATE))?);
         // QEMU may hang up before the description at the state's end. If it does so earlier, it tells why.
