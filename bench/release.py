@@ -20,6 +20,7 @@ from slow_link import Link, slow_link
 
 TRUE = ["--net", "none", "--", "true"]
 COPIED_MB = 200
+COPY_ROUNDS = 3
 
 
 @dataclass
@@ -107,7 +108,10 @@ def copy_rates(build: Build, source: Path) -> tuple[float, float]:
 
 def copies(report: Report, builds: list[Build], source: Path) -> None:
     source.write_bytes(os.urandom(COPIED_MB * MB))
-    rates = [copy_rates(build, source) for build in builds]
+    for build in builds:
+        build.convert("debian")
+    rounds = [[copy_rates(build, source) for build in builds] for _ in range(COPY_ROUNDS)]
+    rates = [list(map(median, zip(*column))) for column in zip(*rounds)]
     labels = [f"cp of {COPIED_MB} MB into an instance", "the same on standard input"]
     for label, (ours, theirs), least in zip(labels, zip(*rates), [3, 2]):
         report.figure(f"{label}: this build", ours, "MB/s")

@@ -127,9 +127,10 @@ impl Nested {
         let bogomips =
             cpus.lines().find_map(|line| line.strip_prefix("bogomips")?.split(':').nth(1)?.trim().parse().ok());
         let khz = bogomips.map_or(0.0, |bogomips: f64| (bogomips * 500.0).round());
-        let command_line = format!(
-            "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off no_timer_check tsc=reliable tsc_early_khz={khz}"
-        );
+        let clock = format!("no_timer_check tsc=reliable tsc_early_khz={khz}");
+        // Under nesting, QEMU 7.2 may leave the CPU halted for good if its timer fires only once.
+        let command_line =
+            format!("console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off {clock} nohz=off highres=off");
         let mut qemu = tool("timeout");
         qemu.args(["--foreground", &self.timeout.as_secs().to_string()]);
         qemu.args(["qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot"]);
