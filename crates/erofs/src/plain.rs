@@ -33,6 +33,8 @@ pub struct Plain<'a> {
     /// They adjoin from the second block on, and all that follows them is metadata.
     stretches: Vec<Stretch>,
     files: Vec<Range<u64>>,
+    /// One for each of `files`.
+    contents: Vec<ContentId>,
     runs: Vec<DataRun>,
 }
 
@@ -67,7 +69,8 @@ impl<'a> Plain<'a> {
         if order == Order::Layers {
             contents.sort_unstable();
         }
-        let mut image = Self { spool, metadata, size: 0, stretches: Vec::new(), files: Vec::new(), runs: Vec::new() };
+        let (stretches, files, runs) = Default::default();
+        let mut image = Self { spool, metadata, size: 0, stretches, files, contents: Vec::new(), runs };
         let placements: HashMap<_, _> = contents.into_iter().map(|content| (content, image.place(content))).collect();
         let end = image.data().end / BLOCK_U64;
         let area = DataArea { file: metadata, end, tree, live: &live, placements: &placements, spool };
@@ -93,11 +96,13 @@ impl<'a> Plain<'a> {
             skipped += run.end - run.start;
         }
         self.files.extend((start < end).then_some(start..end));
+        self.contents.extend((start < end).then_some(content));
         let encoding = map.map_or(Encoding::Plain, Encoding::Sparse);
         Placement::Blocks { start: start / BLOCK_U64, count: (end - start) / BLOCK_U64, encoding }
     }
 
-    fn data(&self) -> Range<u64> {
+    /// The superblock comes before it, and all other metadata after it.
+    pub fn data(&self) -> Range<u64> {
         BLOCK_U64..self.stretches.last().map_or(BLOCK_U64, |last| last.place.end)
     }
 
@@ -108,6 +113,11 @@ impl<'a> Plain<'a> {
     /// The bytes that each file's blocks take, in order.
     pub fn files(&self) -> &[Range<u64>] {
         &self.files
+    }
+
+    /// What each of [`Self::files`] holds.
+    pub fn contents(&self) -> &[ContentId] {
+        &self.contents
     }
 
     /// In order. The rest of the files' blocks is zeros.

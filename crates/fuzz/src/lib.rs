@@ -9,6 +9,7 @@ mod kernels;
 mod layer_chunks;
 mod layers;
 mod nbd;
+mod programs;
 mod routes;
 mod share;
 mod signatures;
@@ -25,7 +26,7 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 11] = [
     Target { name: "layers", run: layers::run, seeds: layers::seeds },
     Target { name: "archives", run: archives::run, seeds: archives::seeds },
     Target { name: "chunk-index", run: chunk_index::run, seeds: chunk_index::seeds },
@@ -34,6 +35,7 @@ pub const TARGETS: [Target; 10] = [
     Target { name: "agent", run: agent::run, seeds: agent::seeds },
     Target { name: "routes", run: routes::run, seeds: routes::seeds },
     Target { name: "kernels", run: kernels::run, seeds: kernels::seeds },
+    Target { name: "programs", run: programs::run, seeds: programs::seeds },
     Target { name: "share", run: share::run, seeds: share::seeds },
     Target { name: "signatures", run: signatures::run, seeds: signatures::seeds },
 ];

@@ -138,6 +138,11 @@ impl Part {
         self.first_read[number].load(Ordering::Relaxed) != 0 && !self.in_boot_set[number]
     }
 
+    /// Whether the chunk has not been read, and no boot set will bring it.
+    pub fn is_unforeseen(&self, number: usize) -> bool {
+        self.first_read[number].load(Ordering::Relaxed) == 0 && !self.in_boot_set[number]
+    }
+
     pub fn reads_in_order(&self) -> BootSet {
         let orders = self.first_read.iter().map(|order| order.load(Ordering::Relaxed));
         let mut reads: Vec<_> = orders.zip(0..).filter(|&(order, _)| order != 0).collect();

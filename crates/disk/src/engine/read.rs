@@ -38,16 +38,33 @@ impl Part {
         hit
     }
 
-    /// Stays ahead of a sequential reader, in steps that are worth a request.
+    /// Follows leads, and stays ahead of a sequential reader in steps that are worth a request.
     fn keep_ahead(self: &Arc<Self>, read: &Range<usize>) {
         if self.copy.is_given() && self.layers.is_empty() || self.ignores_ranges() {
             return;
         }
         let ahead = readahead::after_hit(&self.index, read, |number| self.was_read_unforeseen(number));
-        let is_missing = |&number: &usize| !self.holds(&self.index.chunk(number)) && self.arrival(number).is_none();
-        if ahead.clone().filter(is_missing).count() * 2 > ahead.len() {
-            self.launch(Vec::new(), self.take_tickets(self.index.map().whole_spans(ahead), Need::Guess));
+        let mut guesses = self.follow_leads(read);
+        if ahead.clone().filter(|&number| self.is_missing(number)).count() * 2 > ahead.len() {
+            guesses.extend(self.guess(ahead));
         }
+        self.launch(Vec::new(), guesses);
+    }
+
+    fn is_missing(&self, number: usize) -> bool {
+        !self.holds(&self.index.chunk(number)) && self.arrival(number).is_none()
+    }
+
+    fn guess(&self, chunks: Range<usize>) -> Vec<Ticket> {
+        self.take_tickets(self.index.map().whole_spans(chunks), Need::Guess)
+    }
+
+    /// Takes on what the index says is read after `read`.
+    fn follow_leads(&self, read: &Range<usize>) -> Vec<Ticket> {
+        let unforeseen = read.clone().filter(|&number| self.was_read_unforeseen(number));
+        let targets = self.index.follow_leads(unforeseen, |number| self.is_unforeseen(number));
+        let missing = targets.into_iter().filter(|&number| self.is_missing(number));
+        missing.flat_map(|number| self.guess(readahead::with_lead(&self.index, number))).collect()
     }
 
     pub async fn read(self: &Arc<Self>, offset: u64, out: &mut [u8]) -> Result<(), Error> {
@@ -85,7 +102,7 @@ impl Part {
                     self.take_tickets(missing.iter().map(|share| share.number), need(started.elapsed(), timeout));
                 let guesses = match around.take() {
                     Some(around) if !tickets.is_empty() => {
-                        self.take_tickets(self.index.map().whole_spans(around), Need::Guess)
+                        self.guess(around).into_iter().chain(self.follow_leads(&numbers)).collect()
                     }
                     Some(_) => {
                         self.keep_ahead(&numbers);

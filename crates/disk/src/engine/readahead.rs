@@ -23,7 +23,7 @@ const DENSITY: usize = 4;
 /// In chunks: on either side of a miss, what counts as near it, and ahead of a sequential reader.
 const MAX_REACH: usize = 128;
 const NEAR: usize = 64;
-const MAX_LEAD: usize = 64;
+const MAX_AHEAD: usize = 64;
 
 /// The chunks to fetch along with those of `read`.
 pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -> bool) -> Range<usize> {
@@ -65,6 +65,12 @@ pub fn after_miss(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -
     start.max(bounds.start)..end.min(bounds.end)
 }
 
+/// The chunks to fetch for a lead to `target`. What lies beside a small library is no more likely to be read for that.
+pub fn with_lead(index: &Index, target: usize) -> Range<usize> {
+    let read = target..target + 1;
+    if index.is_inside_file(target) { after_miss(index, &read, |_| false) } else { read }
+}
+
 /// The chunks of the file in which `read` starts, if that has chunks of its own.
 fn large_file_around(index: &Index, read: &Range<usize>) -> Option<Range<usize>> {
     let is_inner = |&number: &usize| index.is_inside_file(number);
@@ -86,6 +92,6 @@ fn margin_in_file(chunks: usize, bytes_read: u64) -> u64 {
 
 /// The chunks that a sequential reader will want next: half as many as it has behind it.
 pub fn after_hit(index: &Index, read: &Range<usize>, was_read: impl Fn(usize) -> bool) -> Range<usize> {
-    let run = (0..read.start).rev().take(2 * MAX_LEAD).take_while(|&number| was_read(number)).count();
+    let run = (0..read.start).rev().take(2 * MAX_AHEAD).take_while(|&number| was_read(number)).count();
     read.end..index.disk_len().min(read.end + run / 2)
 }

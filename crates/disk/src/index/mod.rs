@@ -1,9 +1,11 @@
 //! The chunks of one blob, and the two formats in which they are listed.
 
 mod layer_map;
+mod leads;
 mod v1;
 mod v2;
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -38,6 +40,8 @@ pub struct Index {
     plain_end: u64,
     chunks_end: u64,
     map: LayerMap,
+    /// Pairs of chunks: a read of the first is soon followed by one of the second. Only version 2 stores them.
+    leads: BTreeSet<(usize, usize)>,
 }
 
 impl Index {
@@ -45,8 +49,8 @@ impl Index {
     pub const MAX_BYTES: u64 = 128 << 20;
 
     pub(crate) fn new(encoding: Encoding) -> Self {
-        let (entries, fingerprints) = (Vec::new(), Vec::new());
-        Self { encoding, entries, fingerprints, windows: 0, plain_end: 0, chunks_end: 0, map: LayerMap::default() }
+        let (entries, fingerprints, map, leads) = Default::default();
+        Self { encoding, entries, fingerprints, windows: 0, plain_end: 0, chunks_end: 0, map, leads }
     }
 
     pub(crate) fn push(&mut self, stored_length: usize, plain_length: usize, hash: Hash, fingerprint: u64) {

@@ -1,10 +1,11 @@
 //! Version 2, which names chunks by their plain bytes and may place them in an image's layers.
 //!
-//! A header, and then one zstd frame of five tables. Numbers are little-endian. `docs/disk-formats.md` describes them.
+//! A header, and then one zstd frame of six tables. Numbers are little-endian. `docs/disk-formats.md` describes them.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use super::leads::MAX_LEADS;
 use super::{Entrance, Index, LayerMap, Member, Piece, Span, WHAT, malformed};
 use crate::Error;
 use crate::chunk::{self, Encoding, Hash};
@@ -59,6 +60,9 @@ struct PieceRecord {
     length: U32,
 }
 
+/// The numbers of two chunks.
+type LeadRecord = [U32; 2];
+
 fn narrow(value: impl TryInto<u32>) -> U32 {
     value.try_into().ok().expect("counts and reaches are bounded").into()
 }
@@ -105,7 +109,9 @@ pub fn to_bytes(index: &Index) -> Vec<u8> {
         frames: narrow(fingerprints.len()),
         pieces: narrow(pieces.len()),
     };
+    let leads: Vec<LeadRecord> = index.leads.iter().map(|&(from, to)| [narrow(from), narrow(to)]).collect();
     let tables = [chunks.as_bytes(), spans.as_bytes(), pieces.as_bytes(), fingerprints.as_bytes(), hashes.as_bytes()];
+    let tables = [&tables[..], &[leads.as_bytes()]].concat();
     let frame = zstd::bulk::compress(&tables.concat(), ZSTD_LEVEL).expect("compressing in memory does not fail");
     [header.as_bytes(), &frame].concat()
 }
@@ -124,7 +130,11 @@ pub fn parse(bytes: &[u8]) -> Result<Index, Error> {
     if length as u64 > Index::MAX_BYTES {
         return Err(malformed("its tables are larger than 128 MiB"));
     }
-    let tables = chunk::decompress(frame, length).map_err(|_| malformed("its tables do not fit its header"))?;
+    // The leads take the rest of the frame.
+    let stated = zstd::zstd_safe::get_frame_content_size(frame).ok().flatten().unwrap_or(0);
+    let leads = (chunk::in_memory(stated).saturating_sub(length) / size_of::<LeadRecord>()).min(MAX_LEADS);
+    let tables = chunk::decompress(frame, length + leads * size_of::<LeadRecord>())
+        .map_err(|_| malformed("its tables do not fit its header"))?;
     let rest = &mut &tables[..];
     let (records, spans, pieces) = (table::<ChunkRecord>(rest, chunks), table(rest, spans), table(rest, pieces));
     let (mut fingerprints, hashes) = (table::<U64>(rest, frames).iter(), table::<Hash>(rest, chunks));
@@ -141,7 +151,9 @@ pub fn parse(bytes: &[u8]) -> Result<Index, Error> {
     let disk_len = chunks.checked_sub(windows).ok_or(malformed("it has more windows than chunks"))?;
     let map = parse_map(records, disk_len, spans, pieces);
     index.set_layers(map.ok_or(malformed("a chunk lies out of the reach of its checkpoint"))?, windows);
-    Ok(index)
+    index.leads = table::<LeadRecord>(rest, leads).iter().map(|it| it.map(|n| n.get() as usize).into()).collect();
+    let is_sound = index.leads.iter().all(|&(from, to)| from.max(to) < disk_len);
+    is_sound.then_some(index).ok_or(malformed("a lead names a chunk that the disk lacks"))
 }
 
 fn table<'a, T: FromBytes + Immutable + Unaligned>(rest: &mut &'a [u8], count: usize) -> &'a [T] {

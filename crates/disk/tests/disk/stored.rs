@@ -27,6 +27,12 @@ fn world(blob: Vec<u8>, index: Index, layer: Vec<u8>) -> World {
     World { layers: vec![(Digest::of(&layer), Server::of(layer))], ..World::of(disk(), blob, index) }
 }
 
+fn with_lead(index: &Index) -> Index {
+    let mut index = index.clone();
+    index.add_lead(&(0..4096), 3 << 20);
+    index
+}
+
 #[tokio::test]
 async fn the_stored_index_and_boot_set_are_read() {
     let read = |name| fs::read(Path::new(STORED).join(name)).unwrap();
@@ -42,6 +48,8 @@ async fn the_stored_index_and_boot_set_are_read() {
     disk.prefetch();
     world.check(&disk, MIB..3 * MIB).await;
 
+    let leading = Index::parse(&read("index-with-lead"), 0).unwrap();
+    assert!(with_lead(&leading) == leading && with_lead(&world.index) != *world.index);
     let mut newer = read("index");
     newer[4] = 3;
     assert!(Index::parse(&newer, 0).unwrap_err().to_string().contains("has version 3"));
@@ -72,6 +80,7 @@ async fn write_the_stored_files() {
     fs::create_dir_all(STORED).unwrap();
     for (name, bytes) in [
         ("index", world.index.to_bytes()),
+        ("index-with-lead", with_lead(&world.index).to_bytes()),
         ("blob", blob),
         ("layer.gz", layer),
         ("boot-set", set.to_bytes()),

@@ -174,12 +174,13 @@ fn add_root_disk(
     }
     let is_missing = |form: &Form| !annotations.contains_key(form.blob) || !annotations.contains_key(form.index);
     let missing: Vec<_> = forms.wanted.iter().copied().filter(is_missing).collect();
+    // Only once they are checked, so that a bad image leaves nothing behind.
     if !missing.is_empty() {
-        add_forms(images, resolved, &missing, &mut annotations)?;
+        add_forms(images, resolved, &missing, &mut annotations, || import_layers(images, resolved))?;
+    } else if converts {
+        import_layers(images, resolved)?;
     }
     if converts || !missing.is_empty() {
-        // Only now, so that a bad image leaves nothing behind.
-        import_layers(images, resolved)?;
         annotations.insert(annotation::WRITER_VERSION.to_owned(), erofs::WRITER_VERSION.to_string());
     }
     // A saved guest has read the form that streams best, and can go on with no other.

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
+use std::thread;
 
 use anyhow::{Context, Result};
 use disk::{Index, IndexVersion};
@@ -12,6 +13,7 @@ use store::Lease;
 use super::flattened::{Flattened, PlainDisk};
 use super::flush::while_flushing;
 use super::kernel::{TreeFiles, record_kernel_early};
+use super::leads::add_leads;
 use crate::Images;
 use crate::manifest::form::{CHUNKED_VERSION, Form};
 use crate::root_disk::describe::{Purpose, describe};
@@ -30,22 +32,40 @@ pub(crate) fn order_of(form: Form) -> Order {
 }
 
 /// Reads the layers once, stores `forms` of their root disk, and names them in `annotations`.
+///
+/// `when_sound` is called once the layers have been checked, and runs beside the rest.
 pub(super) fn add_forms(
     images: &Images,
     resolved: &Resolved,
     forms: &[Form],
     annotations: &mut Annotations,
+    when_sound: impl FnOnce() -> Result<()> + Send,
 ) -> Result<()> {
-    let scratch = || tempfile::tempfile_in(images.store.scratch_dir());
-    let windows = forms.contains(&Form::LAYERS).then(scratch).transpose()?;
-    let flattened = Flattened::read(images, &resolved.image, windows)?;
+    let windows = forms.contains(&Form::LAYERS).then(|| tempfile::tempfile_in(images.store.scratch_dir()));
+    let flattened = Flattened::read(images, &resolved.image, windows.transpose()?)?;
+    thread::scope(|scope| {
+        let beside = scope.spawn(when_sound);
+        put_forms(images, resolved, &flattened, forms, annotations).and(beside.join().expect("it does not panic"))
+    })
+}
+
+fn put_forms(
+    images: &Images,
+    resolved: &Resolved,
+    flattened: &Flattened,
+    forms: &[Form],
+    annotations: &mut Annotations,
+) -> Result<()> {
     for &form in forms {
-        let metadata = scratch()?;
+        let metadata = tempfile::tempfile_in(images.store.scratch_dir())?;
         let plain = flattened.lay_out(order_of(form), &metadata)?;
-        let write = |out: &mut Out| match form {
-            Form::LAYERS => write_layered(images, &resolved.image.manifest, &flattened, &plain, out),
-            Form::CHUNKED_V1 => disk::write_chunked(&plain, plain.0.files(), IndexVersion::One, out),
-            _ => disk::write_chunked(&plain, plain.0.files(), IndexVersion::Two, out),
+        let write = |out: &mut Out| {
+            let mut index = match form {
+                Form::LAYERS => write_layered(images, &resolved.image.manifest, flattened, &plain, out)?,
+                Form::CHUNKED_V1 => return disk::write_chunked(&plain, plain.0.files(), IndexVersion::One, out),
+                _ => disk::write_chunked(&plain, plain.0.files(), IndexVersion::Two, out)?,
+            };
+            add_leads(&mut index, flattened, &plain.0).map(|()| index)
         };
         let blob = put_form(images, &resolved.lease, form, annotations, write);
         let blob = blob.with_context(|| format!("cannot write the {} form", form.name()))?;

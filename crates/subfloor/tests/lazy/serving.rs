@@ -1,9 +1,9 @@
 use std::fs;
 
 use testkit::http::Request;
-use testkit::{Mount, diff_trees, run, tool};
+use testkit::{Entry, ImageSpec, Layer, Layout, Mount, diff_trees, noise, run, tool};
 
-use crate::site::{EROFS, KERNEL, Served, Site, blob_path, cli};
+use crate::site::{CHUNKED, EROFS, KERNEL, Served, Site, blob_path, cli, wait_until};
 
 #[test]
 fn both_fronts_give_the_exact_bytes_of_every_form() {
@@ -33,8 +33,8 @@ fn both_fronts_give_the_exact_bytes_of_every_form() {
 
 #[test]
 fn any_image_can_be_served_and_a_killed_servers_file_is_taken_over() {
-    let (reader, mut layout) = (cli(), testkit::Layout::default());
-    layout.add("plain", &testkit::ImageSpec::busybox());
+    let (reader, mut layout) = (cli(), Layout::default());
+    layout.add("plain", &ImageSpec::busybox());
     let mut killed = Served::start(&reader, &layout.source("plain"), "fuse", &[]);
     killed.child.kill().and_then(|()| killed.child.wait()).unwrap();
     let served = Served::start(&reader, &layout.source("plain"), "fuse", &["--lazy"]);
@@ -57,4 +57,29 @@ fn an_embedder_reads_a_lazy_disk() {
     let (fetched, most) = (site.ranged_bytes(), (2 << 20) + 2 * (64 << 10));
     assert!(fetched <= most, "{fetched}");
     assert!(disk.read_exact_at(&mut bytes, disk.size() - 1).is_err());
+}
+
+#[test]
+fn a_read_of_a_program_brings_its_libraries_and_no_others() {
+    const LIBRARY_SIZE: usize = 1 << 20;
+    let program = fs::read("/bin/bash").unwrap();
+    let mut layout = Layout::default();
+    let files = [
+        Entry::file("bin/bash", &program),
+        Entry::file("usr/lib/libother.so", noise(1, LIBRARY_SIZE)),
+        Entry::file("opt/libc", noise(2, LIBRARY_SIZE)),
+        Entry::symlink("usr/lib/libc.so.6", "../../opt/libc"),
+    ];
+    layout.add("app", &ImageSpec::new(vec![Layer::of(&files)]));
+    let site = Site::start();
+    site.builder.ok(&["image", "build", "--from", &layout.source("app"), "-t", "app", "--form=chunked"]);
+    let (image, reader) = (site.push("app"), cli());
+    let start = site.disk(&image).chunks(4096).position(|block| program.starts_with(block)).unwrap();
+    let served = Served::lazily(&reader, &image);
+    served.read(start * 4096).unwrap();
+
+    let stored = site.bytes(&image.blob(CHUNKED)).len();
+    wait_until("all but the other library is asked for", || site.ranged_bytes() > stored - LIBRARY_SIZE * 11 / 10);
+    served.stop();
+    assert!(site.ranged_bytes() <= stored - LIBRARY_SIZE);
 }
