@@ -128,7 +128,7 @@ impl Nested {
             cpus.lines().find_map(|line| line.strip_prefix("bogomips")?.split(':').nth(1)?.trim().parse().ok());
         let khz = bogomips.map_or(0.0, |bogomips: f64| (bogomips * 500.0).round());
         let clock = format!("no_timer_check tsc=reliable tsc_early_khz={khz}");
-        // Under nesting, QEMU 7.2 may leave the CPU halted for good if its timer fires only once.
+        // Under nesting, QEMU 7.2 may leave the CPU halted with an interrupt pending. A periodic timer raises it again.
         let command_line =
             format!("console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off {clock} nohz=off highres=off");
         let mut qemu = tool("timeout");

@@ -47,8 +47,9 @@ pub(crate) fn prepare(
     Ok(Some(memory))
 }
 
-/// The memory that a VMM has saved to a file of its own, if it has. Its space is free again once it is closed.
+/// The memory that a VMM has saved to a file of its own, if it has. Once that is closed, nothing of the save is left.
 pub(crate) fn take_saved_memory(directory: &Path) -> io::Result<Option<File>> {
+    files::absent_is_none(fs::remove_file(directory.join(names::SAVED_STATE)))?;
     let path = directory.join(names::SAVED_MEMORY);
     let file = files::absent_is_none(File::open(&path))?;
     files::absent_is_none(fs::remove_file(path))?;

@@ -61,7 +61,7 @@ fn an_embedder_reads_a_lazy_disk() {
 
 #[test]
 fn a_read_of_a_program_brings_its_libraries_and_no_others() {
-    const LIBRARY_SIZE: usize = 1 << 20;
+    const LIBRARY_SIZE: usize = 1_000_000;
     let program = fs::read("/bin/bash").unwrap();
     let mut layout = Layout::default();
     let files = [

@@ -27,6 +27,7 @@ pub(crate) mod names {
     pub const MEMORY: &str = "memory";
     /// Where a VMM writes the memory that it saves, unless that is in a file already.
     pub const SAVED_MEMORY: &str = "saved-memory";
+    pub const SAVED_STATE: &str = "saved-state";
 
     pub fn disk(index: usize) -> String {
         ["upper", "lower"].get(index).map_or_else(|| format!("disk{index}"), |name| (*name).to_owned())

@@ -10,7 +10,7 @@ use guest::boot::{Addressing, Channel, ShareFront};
 use serde_json::json;
 use store::Store;
 
-use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL, MEMORY, SAVED_MEMORY, STATE, VSOCK};
+use super::driver::names::{self, CONTROL, INITRAMFS, KERNEL, MEMORY, SAVED_MEMORY, SAVED_STATE, STATE, VSOCK};
 use super::driver::{Accel, Driver, Error, words};
 use super::kind::Vmm;
 use super::version::{Need, Version};
@@ -30,7 +30,6 @@ const ACPI: Need = Need {
 };
 const TAP_OVERRIDE: Need =
     Need { vmm: Vmm::Firecracker, least: Version(1, 12, 0), purpose: "to restore a guest that has a network" };
-const SAVED_STATE: &str = "saved-state";
 const SOCKET_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
