@@ -110,8 +110,14 @@ pub fn to_bytes(index: &Index) -> Vec<u8> {
         pieces: narrow(pieces.len()),
     };
     let leads: Vec<LeadRecord> = index.leads.iter().map(|&(from, to)| [narrow(from), narrow(to)]).collect();
-    let tables = [chunks.as_bytes(), spans.as_bytes(), pieces.as_bytes(), fingerprints.as_bytes(), hashes.as_bytes()];
-    let tables = [&tables[..], &[leads.as_bytes()]].concat();
+    let tables = [
+        chunks.as_bytes(),
+        spans.as_bytes(),
+        pieces.as_bytes(),
+        fingerprints.as_bytes(),
+        hashes.as_bytes(),
+        leads.as_bytes(),
+    ];
     let frame = zstd::bulk::compress(&tables.concat(), ZSTD_LEVEL).expect("compressing in memory does not fail");
     [header.as_bytes(), &frame].concat()
 }
