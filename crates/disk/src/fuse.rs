@@ -14,6 +14,7 @@ use fuser::{
 use rustix::mount::UnmountFlags;
 use rustix::process::{getegid, geteuid};
 
+use crate::cache::Tap;
 use crate::chunk::in_memory;
 use crate::{Disk, Error};
 
@@ -137,7 +138,7 @@ impl Filesystem for DiskFile {
         reply: ReplyData,
     ) {
         let mut bytes = vec![0; in_memory(self.0.size().saturating_sub(offset).min(size.into()))];
-        if bytes.is_empty() || self.0.try_read(offset, &mut bytes) {
+        if bytes.is_empty() || self.0.try_read(offset, &mut bytes, &mut Tap::default()) {
             return reply.data(&bytes);
         }
         let disk = self.0.clone();

@@ -33,8 +33,6 @@ pub struct Plain<'a> {
     /// They adjoin from the second block on, and all that follows them is metadata.
     stretches: Vec<Stretch>,
     files: Vec<Range<u64>>,
-    /// One for each of `files`.
-    contents: Vec<ContentId>,
     runs: Vec<DataRun>,
 }
 
@@ -70,7 +68,7 @@ impl<'a> Plain<'a> {
             contents.sort_unstable();
         }
         let (stretches, files, runs) = Default::default();
-        let mut image = Self { spool, metadata, size: 0, stretches, files, contents: Vec::new(), runs };
+        let mut image = Self { spool, metadata, size: 0, stretches, files, runs };
         let placements: HashMap<_, _> = contents.into_iter().map(|content| (content, image.place(content))).collect();
         let end = image.data().end / BLOCK_U64;
         let area = DataArea { file: metadata, end, tree, live: &live, placements: &placements, spool };
@@ -96,7 +94,6 @@ impl<'a> Plain<'a> {
             skipped += run.end - run.start;
         }
         self.files.extend((start < end).then_some(start..end));
-        self.contents.extend((start < end).then_some(content));
         let encoding = map.map_or(Encoding::Plain, Encoding::Sparse);
         Placement::Blocks { start: start / BLOCK_U64, count: (end - start) / BLOCK_U64, encoding }
     }
@@ -115,9 +112,10 @@ impl<'a> Plain<'a> {
         &self.files
     }
 
-    /// What each of [`Self::files`] holds.
-    pub fn contents(&self) -> &[ContentId] {
-        &self.contents
+    /// What each file holds, with the bytes that its blocks take.
+    pub fn contents(&self) -> impl Iterator<Item = (ContentId, Range<u64>)> {
+        let files = self.stretches.chunk_by(|a, b| a.content == b.content);
+        files.map(|file| (file[0].content, file[0].place.start..file[file.len() - 1].place.end))
     }
 
     /// In order. The rest of the files' blocks is zeros.

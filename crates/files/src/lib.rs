@@ -1,9 +1,10 @@
-//! The file lock, the atomic write, sparse copies, errors that name their path, and text made safe for a terminal.
+//! The file lock, the atomic write, sparse copies, ELF segments, errors that name their path, and text made safe for a terminal.
 //!
 //! Internal to Subfloor: this API may change in any release.
 
 pub mod any_path;
 mod atomic;
+pub mod elf;
 mod error;
 mod lock;
 mod paths;

@@ -44,7 +44,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         bytes
     };
     let header: [(usize, &[u8]); 7] =
-        [(0, b"\x7fELF"), (18, &[62]), (32, &[64]), (56, &[1]), (64, &[4]), (72, &[120]), (96, &[8])];
+        [(0, b"\x7fELF\x02\x01"), (18, &[62]), (32, &[64]), (56, &[1]), (64, &[4]), (72, &[120]), (96, &[8])];
     let elf = [with(120, &header), b"\x12\0\0\0Xen\0Linux version 6.1 ".into()].concat();
     let bzimage = |payload: Vec<u8>| {
         let length = u32::try_from(payload.len()).unwrap().to_le_bytes();

@@ -6,19 +6,14 @@
 use std::collections::HashMap;
 use std::io;
 
+use files::elf::{self, PT_DYNAMIC, PT_INTERP, PT_LOAD, number};
+
 use crate::{ContentId, Kind, Spool, Tree};
 
-const MAGIC: &[u8] = b"\x7fELF\x02\x01";
-const HEADER_SIZE: usize = 64;
-const SEGMENT_SIZE: usize = 56;
 const TAG_SIZE: usize = 16;
-const MAX_SEGMENTS: usize = 32;
 const MAX_TAGS: usize = 128;
 const MAX_NAME: usize = 256;
 
-const PT_LOAD: u64 = 1;
-const PT_DYNAMIC: u64 = 2;
-const PT_INTERP: u64 = 3;
 const DT_NULL: u64 = 0;
 const DT_NEEDED: u64 = 1;
 const DT_STRTAB: u64 = 5;
@@ -58,34 +53,13 @@ fn find(tree: &Tree, name: &[u8]) -> Option<ContentId> {
     directories.find_map(|directory| file_at(&[directory.as_bytes(), name].concat()))
 }
 
-struct Segment {
-    kind: u64,
-    offset: u64,
-    address: u64,
-    size: u64,
-}
-
-fn number(bytes: &[u8]) -> u64 {
-    bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte))
-}
-
 fn needed_names(spool: &Spool, file: ContentId) -> io::Result<Vec<Vec<u8>>> {
     // All past the file's end reads as zeros, which end every list and every name.
     let read = |offset: u64, length| {
         let mut bytes = vec![0; length];
         spool.read_at(file, offset.min(spool.shape(file).size), &mut bytes).map(|()| bytes)
     };
-    let header = read(0, HEADER_SIZE)?;
-    if !header.starts_with(MAGIC) {
-        return Ok(Vec::new());
-    }
-    let count = usize::from(u16::from_le_bytes([header[56], header[57]])).min(MAX_SEGMENTS);
-    let segment = |row: &[u8]| {
-        let [kind, offset, address, size] = [0..4, 8..16, 16..24, 32..40].map(|field| number(&row[field]));
-        Segment { kind, offset, address, size }
-    };
-    let table = read(number(&header[32..40]), count * SEGMENT_SIZE)?;
-    let segments: Vec<_> = table.chunks(SEGMENT_SIZE).map(segment).collect();
+    let segments = elf::segments(read)?;
     let of_kind = |kind| segments.iter().filter(move |segment| segment.kind == kind);
 
     let Some(dynamic) = of_kind(PT_DYNAMIC).next() else { return Ok(Vec::new()) };

@@ -14,6 +14,7 @@ use super::layer_reader::{Input, LayerReader};
 use super::local::warn_of_damage;
 use super::part::Part;
 use crate::ChunkSource;
+use crate::cache::Tap;
 use crate::chunk;
 use crate::index::{Entrance, Span};
 use crate::source::Response;
@@ -141,7 +142,7 @@ impl Part {
         let Entrance::Deflate { window: Some(number) } = span.entrance else { return Ok(Some(Bytes::new())) };
         let chunk = self.index.chunk(number);
         let mut held = vec![0; chunk::length(&chunk.plain)];
-        if self.read_held(number, 0, &mut held) {
+        if self.read_held(number, 0, &mut held, &mut Tap::default()) {
             return Ok(Some(held.into()));
         }
         let Some(mut response) = self.open_range(chunk.stored.clone()).await? else { return Ok(None) };

@@ -22,12 +22,8 @@ impl Part {
     }
 
     /// Fills `out` with verified bytes from byte `from` of a chunk. After `false`, `out` holds rubbish.
-    pub fn read_held(&self, number: usize, from: usize, out: &mut [u8]) -> bool {
-        self.read_held_through(&mut Tap::default(), number, from, out)
-    }
-
-    /// Like [`Self::read_held`]. What comes from the cache passes through `tap`.
-    pub fn read_held_through(&self, tap: &mut Tap, number: usize, from: usize, out: &mut [u8]) -> bool {
+    /// What comes from the cache passes through `tap`.
+    pub fn read_held(&self, number: usize, from: usize, out: &mut [u8], tap: &mut Tap) -> bool {
         let (held, chunk) = (&self.shared.held, self.index.chunk(number));
         let plain = if !self.index.is_verified() {
             self.stored_held(number)

@@ -117,16 +117,12 @@ impl Disk {
 
     /// Fills `out` from `offset` on, with verified bytes or not at all.
     pub async fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), Error> {
-        if self.try_read(offset, out) { Ok(()) } else { self.read_missing(offset, out).await }
+        if self.try_read(offset, out, &mut Tap::default()) { Ok(()) } else { self.read_missing(offset, out).await }
     }
 
     /// Like [`Self::read`], if that needs no network. After `false`, `out` holds rubbish.
-    pub(crate) fn try_read(&self, offset: u64, out: &mut [u8]) -> bool {
-        self.try_read_through(&mut Tap::default(), offset, out)
-    }
-
-    /// Like [`Self::try_read`]. What comes from the cache passes through `tap`.
-    pub(crate) fn try_read_through(&self, tap: &mut Tap, offset: u64, out: &mut [u8]) -> bool {
+    /// What comes from the cache passes through `tap`.
+    pub(crate) fn try_read(&self, offset: u64, out: &mut [u8], tap: &mut Tap) -> bool {
         let length = out.len();
         let hit = self.contains(offset, length)
             && self.split(offset, out).into_iter().all(|(content, from, out)| match content {

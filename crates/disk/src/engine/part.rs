@@ -138,8 +138,7 @@ impl Part {
         self.first_read[number].load(Ordering::Relaxed) != 0 && !self.in_boot_set[number]
     }
 
-    /// Whether the chunk has not been read, and no boot set will bring it.
-    pub fn is_unforeseen(&self, number: usize) -> bool {
+    pub fn is_unread_outside_boot_set(&self, number: usize) -> bool {
         self.first_read[number].load(Ordering::Relaxed) == 0 && !self.in_boot_set[number]
     }
 

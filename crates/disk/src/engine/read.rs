@@ -30,8 +30,7 @@ struct Share<'a> {
 impl Part {
     pub fn try_read(self: &Arc<Self>, offset: u64, out: &mut [u8], tap: &mut Tap) -> bool {
         let numbers = self.index.covering(offset..offset + out.len() as u64);
-        let hit =
-            self.shares(numbers.clone(), offset, out).all(|it| self.read_held_through(tap, it.number, it.from, it.out));
+        let hit = self.shares(numbers.clone(), offset, out).all(|it| self.read_held(it.number, it.from, it.out, tap));
         if hit && self.note_reads(numbers.clone()) {
             self.keep_ahead(&numbers);
         }
@@ -62,7 +61,7 @@ impl Part {
     /// Takes on what the index says is read after `read`.
     fn follow_leads(&self, read: &Range<usize>) -> Vec<Ticket> {
         let unforeseen = read.clone().filter(|&number| self.was_read_unforeseen(number));
-        let targets = self.index.follow_leads(unforeseen, |number| self.is_unforeseen(number));
+        let targets = self.index.follow_leads(unforeseen, |number| self.is_unread_outside_boot_set(number));
         let missing = targets.into_iter().filter(|&number| self.is_missing(number));
         missing.flat_map(|number| self.guess(readahead::with_lead(&self.index, number))).collect()
     }
@@ -79,7 +78,7 @@ impl Part {
         let mut copied = 0;
         loop {
             self.refresh();
-            missing.retain_mut(|share| !self.read_held(share.number, share.from, share.out));
+            missing.retain_mut(|share| !self.read_held(share.number, share.from, share.out, &mut Tap::default()));
             if self.is_refuted() {
                 return Err(Error::Mismatch(self.name.clone()));
             } else if missing.is_empty() {

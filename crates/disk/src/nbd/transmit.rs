@@ -178,7 +178,7 @@ impl Answerer<'_> {
     fn read(&self, request: Request, tap: &mut Tap, batch: &mut Vec<u8>) -> Option<Buffer> {
         let mut reply = self.buffers.take(HEADER + request.length.get() as usize, || self.output.flush(batch));
         reply[..HEADER].copy_from_slice(&request.reply(OK));
-        if self.disk.try_read_through(tap, request.offset.get(), &mut reply[HEADER..]) {
+        if self.disk.try_read(request.offset.get(), &mut reply[HEADER..], tap) {
             return Some(reply);
         }
         self.disk.runtime().spawn(read_late(self.disk.clone(), request, reply, self.late.clone()));

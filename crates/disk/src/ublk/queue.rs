@@ -14,6 +14,7 @@ use zerocopy::{Immutable, IntoBytes};
 
 use super::control::{READS_AND_WRITES, ioctl};
 use crate::Disk;
+use crate::cache::Tap;
 
 pub const DEPTH: u16 = 32;
 pub const MAX_READ: u32 = 512 << 10;
@@ -146,7 +147,7 @@ impl Worker {
         }
         let (offset, length) = (request.first_sector << 9, request.sectors << 9);
         let buffer = &mut self.buffers[usize::from(tag)];
-        if self.disk.try_read(offset, &mut buffer[..length as usize]) {
+        if self.disk.try_read(offset, &mut buffer[..length as usize], &mut Tap::default()) {
             return self.send(COMMIT_AND_FETCH, tag, length.cast_signed());
         }
         let (mut buffer, disk, done, wake) =

@@ -12,13 +12,12 @@ use super::flattened::Flattened;
 /// The superblock leads to the other metadata, and a program to its libraries.
 pub(super) fn add_leads(index: &mut Index, flattened: &Flattened, disk: &Plain) -> io::Result<()> {
     index.add_lead(&(0..disk.data().start), disk.data().end);
-    let files = || disk.contents().iter().copied().zip(disk.files());
-    let places: HashMap<_, _> = files().collect();
+    let places: HashMap<_, _> = disk.contents().collect();
     let mut libraries = Libraries::new(&flattened.tree, &flattened.contents.spool);
-    for (content, place) in files() {
-        if index.can_lead(place) {
+    for (content, place) in disk.contents() {
+        if index.can_lead(&place) {
             for library in libraries.of(content)?.iter().filter_map(|library| places.get(library)) {
-                index.add_lead(place, library.start);
+                index.add_lead(&place, library.start);
             }
         }
     }

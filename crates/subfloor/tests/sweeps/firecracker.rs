@@ -4,14 +4,11 @@ use std::time::Duration;
 
 use testkit::{Killer, Nested, firecracker};
 
+use crate::build_image;
 use crate::host::{BINARY, Host};
 
 /// Names a store that has the image, since the outer guest has no kernel to build it with.
 pub const PREPARED_STORE: &str = "SUBFLOOR_TEST_STORE";
-
-pub fn build_image(host: &Host) {
-    host.ok(&["image", "build", "--from", &host.image(), "-t", "built"]);
-}
 
 /// Runs the test of this name there.
 fn run_nested(test: &str) {

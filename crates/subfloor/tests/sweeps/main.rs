@@ -40,6 +40,10 @@ fn full_disks() -> impl Iterator<Item = Fault> {
     std::iter::successors(Some(0), |pages| Some(pages + 1 + pages / 4)).map(Fault::PagesLeft)
 }
 
+fn build_image(host: &Host) {
+    host.ok(&["image", "build", "--from", &host.image(), "-t", "built"]);
+}
+
 /// A store on a filesystem of its own, with the running instance `box`, which has written `/kept`.
 struct Scene {
     host: Host,
@@ -55,7 +59,7 @@ impl Scene {
         let prepared = std::env::var_os(firecracker::PREPARED_STORE);
         match &prepared {
             Some(store) => drop(run(tool("cp").arg("-a").arg(store).arg(host.store()))),
-            None => firecracker::build_image(&host),
+            None => build_image(&host),
         }
         let scene = Self { host, disk, countdown: Countdown::default(), seen: HashSet::new() };
         // Firecracker saves all of a memory, used or not.

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use files::At;
+use files::{At, elf};
 use store::Store;
 
 use super::{Error, Unfit, image, read_bounded};
@@ -32,20 +32,15 @@ pub fn unpacked(store: &Store, kernel: &Path) -> Result<PathBuf, Error> {
 
 /// Whether the ELF kernel at `path` has the PVH entry point, without which QEMU cannot start it.
 pub fn has_pvh_entry(path: &Path) -> bool {
-    const PT_NOTE: u64 = 4;
-    const PROGRAM_HEADER_SIZE: u64 = 56;
     /// A note's type, 18, and its owner.
     const PVH_NOTE: &[u8] = b"\x12\0\0\0Xen\0";
     let Ok(file) = File::open(path) else { return false };
-    let number = |offset: u64, size: usize| {
-        let mut bytes = [0; 8];
-        file.read_exact_at(&mut bytes[..size], offset).ok().map(|()| u64::from_le_bytes(bytes))
+    let read = |offset, length| {
+        let mut bytes = vec![0; length];
+        file.read_exact_at(&mut bytes, offset).map(|()| bytes)
     };
-    let notes = |index: u64| {
-        let header =
-            number(32, 8)?.checked_add(index * PROGRAM_HEADER_SIZE).filter(|at| number(*at, 4) == Some(PT_NOTE))?;
-        let mut notes = vec![0; usize::try_from(number(header + 32, 8)?).ok()?.min(1 << 16)];
-        file.read_exact_at(&mut notes, number(header + 8, 8)?).ok().map(|()| notes)
-    };
-    (0..number(56, 2).unwrap_or(0)).filter_map(notes).any(|notes| memchr::memmem::find(&notes, PVH_NOTE).is_some())
+    let notes = elf::segments(read).into_iter().flatten().filter(|segment| segment.kind == elf::PT_NOTE);
+    notes
+        .filter_map(|notes| read(notes.offset, u16::try_from(notes.size).unwrap_or(u16::MAX).into()).ok())
+        .any(|notes| memchr::memmem::find(&notes, PVH_NOTE).is_some())
 }
