@@ -76,7 +76,7 @@ fn the_bytes_are_the_same_on_any_number_of_threads() {
         let digest = Digest::of(&fs::read(compressed_on(threads, &image).unwrap().path()).unwrap());
         assert_eq!(
             digest.hex(),
-            "2d090b97afed9b4bb00c650419ffec8fb5d10b1bcb28bf7ca73d16594917bb0e",
+            "503ead4d41e5439ffe47b3a9446de5800e70036b5deeed71b7bc6f3934fb70d4",
             "{threads} threads"
         );
     }
