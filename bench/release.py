@@ -129,7 +129,7 @@ def main() -> None:
             Build(Path(release), work / "release", forms=["--chunked"], cold=[]),
         ]
         parts = {
-            "true": lambda: boots(report, builds, host, link, "run -- true", "debian", TRUE, rounds=5),
+            "true": lambda: boots(report, builds, host, link, "run -- true", "debian", TRUE, rounds=15),
             "systemd": lambda: boots(report, builds, host, link, "systemd boot", "base", BOOT, rounds=3),
             "command": lambda: first_command(report, builds, host, link),
             "copies": lambda: copies(report, builds, work / "source"),

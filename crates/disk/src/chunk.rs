@@ -37,6 +37,9 @@ pub trait PlainBytes: Sync {
     fn size(&self) -> io::Result<u64>;
 
     fn fill(&self, offset: u64, out: &mut [u8]) -> io::Result<()>;
+
+    /// The writer of a blob will read nothing before `offset` again.
+    fn done_before(&self, _offset: u64) {}
 }
 
 impl PlainBytes for File {

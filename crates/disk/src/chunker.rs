@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
+use std::{panic, thread};
 
 use bytes::Bytes;
 
@@ -11,8 +12,8 @@ use crate::Index;
 use crate::chunk::{self, Encoding, Hash, MAX_CHUNK, PlainBytes};
 use crate::cut::cut;
 
-/// Chunks compressed between writes, which bounds memory.
-const BATCH: usize = 512;
+/// So many chunks are compressed while as many are written, which bounds memory.
+const BATCH: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum IndexVersion {
@@ -57,7 +58,8 @@ pub fn write_chunked(
 ) -> io::Result<Index> {
     let encoding = if version == IndexVersion::One { Encoding::Zstd } else { Encoding::Named };
     let mut index = Index::new(encoding);
-    append(&mut index, &cut(image, files)?, |piece| Encoded::new(encoding, chunk::read_range(image, piece)?), out)?;
+    let encode = |piece: &Range<u64>| Encoded::new(encoding, chunk::read_range(image, piece)?);
+    append(&mut index, &cut(image, files)?, encode, |piece| image.done_before(piece.start), out)?;
     out.write_all(&index.trailer())?;
     Ok(index)
 }
@@ -84,24 +86,36 @@ pub fn write_sparse(image: &File, out: &mut impl Write) -> io::Result<Index> {
         _ => Encoded::new(Encoding::Named, chunk::read_range(image, piece)?),
     };
     let mut index = Index::new(Encoding::Named);
-    append(&mut index, &pieces, encode, out)?;
+    append(&mut index, &pieces, encode, |_| (), out)?;
     Ok(index)
 }
 
 /// Encodes a chunk for each of `items` on all cores, and adds them in order to the blob and to its index.
+/// Now and then, `reached` is told of an item before which all are encoded.
 pub(crate) fn append<T: Sync>(
     index: &mut Index,
     items: &[T],
     encode: impl Fn(&T) -> io::Result<Encoded> + Sync,
+    reached: impl Fn(&T),
     out: &mut impl Write,
 ) -> io::Result<()> {
-    for batch in items.chunks(BATCH) {
-        for Encoded { stored, plain_length, hash, fingerprint } in
-            parallel::map(batch, parallel::cores().get(), &encode)?
-        {
+    let mut write = |batch: Vec<Encoded>| {
+        for Encoded { stored, plain_length, hash, fingerprint } in batch {
             out.write_all(&stored)?;
             index.push(stored.len(), plain_length, hash, fingerprint);
         }
+        Ok(())
+    };
+    // Some wait for the disk, if the image is not all in the page cache.
+    let threads = 2 * parallel::cores().get();
+    let mut encoded = Vec::new();
+    for batch in items.chunks(BATCH) {
+        encoded = thread::scope(|scope| {
+            let encoding = scope.spawn(|| parallel::map(batch, threads, &encode));
+            reached(&batch[0]);
+            write(encoded)?;
+            encoding.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
+        })?;
     }
-    Ok(())
+    write(encoded)
 }

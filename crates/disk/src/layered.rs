@@ -64,8 +64,15 @@ pub fn write_layered(
         if map.member(number).is_some() { Ok(Encoded::in_layer(&plain)) } else { Encoded::new(Encoding::Named, plain) }
     };
     let mut index = Index::new(Encoding::Named);
-    append(&mut index, &Vec::from_iter(0..chunks.len()), encode, out)?;
-    append(&mut index, &used, |window| Encoded::new(Encoding::Named, chunk::read_range(windows, window)?), out)?;
+    append(
+        &mut index,
+        &Vec::from_iter(0..chunks.len()),
+        encode,
+        |&number| image.done_before(chunks[number].start),
+        out,
+    )?;
+    let encode = |window: &Range<u64>| Encoded::new(Encoding::Named, chunk::read_range(windows, window)?);
+    append(&mut index, &used, encode, |_| (), out)?;
     index.set_layers(map, used.len());
     Ok(Layered { index, stored })
 }

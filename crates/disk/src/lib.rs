@@ -25,7 +25,7 @@ pub use chunk::PlainBytes;
 pub use chunker::{IndexVersion, write_chunked, write_sparse};
 pub use engine::{ChunkedBlob, Disk, Extent, LayerBlob, Options, Pace};
 pub use error::Error;
-pub use index::Index;
+pub use index::{Index, MAX_LEADS};
 pub use layered::{Layer, LayerRun, Layered, write_layered};
 pub use source::{Body, ChunkSource};
 pub use stats::Stats;

@@ -123,9 +123,20 @@ impl<'a> Plain<'a> {
         &self.runs
     }
 
+    /// Takes the files that end by `offset` out of the spool. With [`Order::Tree`], others would go too.
+    pub fn release_before(&self, offset: u64) {
+        if let Some(next) = self.stretch_from(offset) {
+            self.spool.release_before(next.content);
+        }
+    }
+
+    fn stretch_from(&self, offset: u64) -> Option<&Stretch> {
+        self.stretches.get(self.stretches.partition_point(|stretch| stretch.place.end <= offset))
+    }
+
     pub fn read_at(&self, mut offset: u64, mut out: &mut [u8]) -> io::Result<()> {
         while !out.is_empty() {
-            let next = self.stretches.get(self.stretches.partition_point(|stretch| stretch.place.end <= offset));
+            let next = self.stretch_from(offset);
             let mut take_up_to = |end: u64| {
                 let length = narrow::<usize, _>((end - offset).min(out.len() as u64));
                 out.split_off_mut(..length).expect("no more is taken than is left")

@@ -1,18 +1,41 @@
 use std::fs::File;
 use std::io::{self, Write};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{PoisonError, RwLock};
 
 use crate::{ContentId, ContentSink, Shape};
 
 const BUFFER_SIZE: usize = 256 << 10;
+/// A segment grows to this size, or to a sixteenth of all that is before it, so that they stay few.
+const SEGMENT_SIZE: u64 = 32 << 20;
 
-/// Keeps file bytes as they are, without their holes, in a scratch file that has no name.
+/// Keeps file bytes as they are, without their holes, in scratch files that have no name.
 pub struct Spool {
-    file: File,
+    directory: PathBuf,
+    /// There is at least one.
+    segments: Vec<Segment>,
     flushed: u64,
     buffer: Vec<u8>,
     contents: Vec<Spooled>,
+}
+
+/// Closing a file drops its unwritten pages. Punching a hole in it would first write them to the disk.
+struct Segment {
+    place: Range<u64>,
+    file: RwLock<Option<File>>,
+}
+
+impl Segment {
+    fn new(directory: &Path, start: u64) -> io::Result<Self> {
+        Ok(Self { place: start..start, file: RwLock::new(Some(tempfile::tempfile_in(directory)?)) })
+    }
+
+    fn with_file(&self, work: impl FnOnce(&File) -> io::Result<()>) -> io::Result<()> {
+        let file = self.file.read().unwrap_or_else(PoisonError::into_inner);
+        work(file.as_ref().ok_or_else(|| io::Error::other("a spooled file was wanted after its release"))?)
+    }
 }
 
 struct Spooled {
@@ -23,8 +46,8 @@ struct Spooled {
 
 impl Spool {
     pub fn new_in(directory: &Path) -> io::Result<Self> {
-        let file = tempfile::tempfile_in(directory)?;
-        Ok(Self { file, flushed: 0, buffer: Vec::with_capacity(BUFFER_SIZE), contents: Vec::new() })
+        let (segments, buffer) = (vec![Segment::new(directory, 0)?], Vec::with_capacity(BUFFER_SIZE));
+        Ok(Self { directory: directory.into(), segments, flushed: 0, buffer, contents: Vec::new() })
     }
 
     pub fn shape(&self, content: ContentId) -> &Shape {
@@ -54,18 +77,36 @@ impl Spool {
         Ok(())
     }
 
-    fn read_spooled(&self, position: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let on_disk = usize::try_from(self.flushed.saturating_sub(position)).unwrap_or(usize::MAX);
-        let (head, tail) = buffer.split_at_mut(on_disk.min(buffer.len()));
+    /// Gives up the room of the files that came before `content`. Reading them may fail from then on.
+    pub fn release_before(&self, content: ContentId) {
+        let Some(&start) = self.contents[content.0].starts.first() else { return };
+        for segment in self.segments.iter().take_while(|segment| segment.place.end < start) {
+            *segment.file.write().unwrap_or_else(PoisonError::into_inner) = None;
+        }
+    }
+
+    fn read_spooled(&self, mut position: u64, mut buffer: &mut [u8]) -> io::Result<()> {
+        while position < self.flushed && !buffer.is_empty() {
+            let segment = &self.segments[self.segments.partition_point(|segment| segment.place.end <= position)];
+            let left = usize::try_from(segment.place.end - position).unwrap_or(usize::MAX);
+            let head = buffer.split_off_mut(..left.min(buffer.len())).expect("no more is taken than is left");
+            segment.with_file(|file| file.read_exact_at(head, position - segment.place.start))?;
+            position += head.len() as u64;
+        }
         let buffered = usize::try_from(position.saturating_sub(self.flushed)).expect("inside the buffer");
-        tail.copy_from_slice(&self.buffer[buffered..buffered + tail.len()]);
-        self.file.read_exact_at(head, position)
+        buffer.copy_from_slice(&self.buffer[buffered..buffered + buffer.len()]);
+        Ok(())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.file.write_all(&self.buffer)?;
+        let last = self.segments.last_mut().expect("there is a segment");
+        last.with_file(|mut file| file.write_all(&self.buffer))?;
         self.flushed += self.buffer.len() as u64;
         self.buffer.clear();
+        last.place.end = self.flushed;
+        if self.flushed - last.place.start >= SEGMENT_SIZE.max(last.place.start / 16) {
+            self.segments.push(Segment::new(&self.directory, self.flushed)?);
+        }
         Ok(())
     }
 }
@@ -117,5 +158,22 @@ mod tests {
         assert_eq!(&bytes, b"\0abc\0\0de\0\0");
         spool.read_at(content, 3, &mut bytes[..4]).unwrap();
         assert_eq!(&bytes[..4], b"c\0\0d");
+    }
+
+    #[test]
+    fn reads_cross_segments_and_fail_once_released() {
+        let mut spool = Spool::new_in(&std::env::temp_dir()).unwrap();
+        let pattern = Vec::from_iter(0..251).repeat(100_000);
+        let [first, _, third] = [0, 1, 2].map(|skipped| {
+            let content = spool.begin(&Shape::dense((pattern.len() - skipped) as u64)).unwrap();
+            spool.write(&pattern[skipped..]).unwrap();
+            content
+        });
+        assert_eq!(spool.segments.len(), 3);
+        assert!(spool.read(first).unwrap() == pattern);
+
+        spool.release_before(third);
+        assert!(spool.read(third).unwrap() == pattern[2..]);
+        assert!(spool.read(first).unwrap_err().to_string().contains("after its release"));
     }
 }

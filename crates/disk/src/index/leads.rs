@@ -6,12 +6,12 @@ use std::ops::Range;
 use super::Index;
 
 /// In all, and that one read may follow. An index is not trusted to be modest.
-pub(super) const MAX_LEADS: usize = 1 << 18;
+pub const MAX_LEADS: usize = 1 << 18;
 const MAX_FOLLOWED: usize = 32;
 
 impl Index {
     /// Whether the first chunk of `file` holds nothing else, so that a read of that chunk is one of this file.
-    pub fn can_lead(&self, file: &Range<u64>) -> bool {
+    fn can_lead(&self, file: &Range<u64>) -> bool {
         let chunk = self.chunk(self.chunk_at(file.start)).plain;
         chunk.start == file.start && chunk.end <= file.end
     }

@@ -15,6 +15,7 @@ use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 pub(crate) use self::layer_map::{Entrance, LayerMap, Member, Piece, Span};
+pub use self::leads::MAX_LEADS;
 use crate::Error;
 use crate::chunk::{self, CHUNK_SIZE, Chunk, Encoding, Hash, MAX_CHUNK, PlainBytes};
 

@@ -48,7 +48,7 @@ pub(super) fn rebuild(images: &Images, name: &str) -> Result<Rebuilt> {
 
     let flattened = Flattened::read(images, &resolved.image, None)?;
     for (form, blob) in Form::all_of(manifest).filter(|(form, _)| *form != Form::EROFS) {
-        let difference = rebuild.compare_index(form, &flattened.lay_out(order_of(form), &scratch()?)?)?;
+        let difference = rebuild.compare_index(form, &flattened.lay_out(order_of(form), false, &scratch()?)?)?;
         rebuild.note_disk(form, blob, difference);
     }
     rebuild.compare_kernel(&flattened);

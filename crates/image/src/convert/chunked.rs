@@ -13,7 +13,7 @@ use store::Lease;
 use super::flattened::{Flattened, PlainDisk};
 use super::flush::while_flushing;
 use super::kernel::{TreeFiles, record_kernel_early};
-use super::leads::add_leads;
+use super::leads::find_leads;
 use crate::Images;
 use crate::manifest::form::{CHUNKED_VERSION, Form};
 use crate::root_disk::describe::{Purpose, describe};
@@ -56,22 +56,31 @@ fn put_forms(
     forms: &[Form],
     annotations: &mut Annotations,
 ) -> Result<()> {
-    for &form in forms {
+    let has_erofs = annotations.contains_key(Form::EROFS.blob);
+    for (number, &form) in forms.iter().enumerate() {
         let metadata = tempfile::tempfile_in(images.store.scratch_dir())?;
-        let plain = flattened.lay_out(order_of(form), &metadata)?;
+        let plain = flattened.lay_out(order_of(form), number + 1 == forms.len(), &metadata)?;
         let write = |out: &mut Out| {
+            if form == Form::CHUNKED_V1 {
+                return disk::write_chunked(&plain, plain.image.files(), IndexVersion::One, out);
+            }
+            let leads = find_leads(flattened, &plain.image)?;
             let mut index = match form {
                 Form::LAYERS => write_layered(images, &resolved.image.manifest, flattened, &plain, out)?,
-                Form::CHUNKED_V1 => return disk::write_chunked(&plain, plain.0.files(), IndexVersion::One, out),
-                _ => disk::write_chunked(&plain, plain.0.files(), IndexVersion::Two, out)?,
+                _ => disk::write_chunked(&plain, plain.image.files(), IndexVersion::Two, out)?,
             };
-            add_leads(&mut index, flattened, &plain.0).map(|()| index)
+            leads.iter().for_each(|(file, offset)| index.add_lead(file, *offset));
+            Ok(index)
         };
-        let blob = put_form(images, &resolved.lease, form, annotations, write);
-        let blob = blob.with_context(|| format!("cannot write the {} form", form.name()))?;
-        if !annotations.contains_key(Form::EROFS.blob) && form == forms[0] {
+        let mut put = || {
+            let blob = put_form(images, &resolved.lease, form, annotations, write);
+            blob.with_context(|| format!("cannot write the {} form", form.name()))
+        };
+        if has_erofs || number > 0 {
+            put()?;
+        } else {
             let files = TreeFiles { tree: &flattened.tree, read: &|content, _| flattened.contents.spool.read(content) };
-            record_kernel_early(images, resolved, &files, &blob);
+            record_kernel_early(images, resolved, &files, put)?;
         }
     }
     Ok(())
@@ -112,9 +121,9 @@ fn write_layered(
     plain: &PlainDisk,
     out: &mut Out,
 ) -> io::Result<Index> {
-    let runs: Vec<_> = plain.0.runs().iter().map(|run| contents.origin_of(run)).collect();
+    let runs: Vec<_> = plain.image.runs().iter().map(|run| contents.origin_of(run)).collect();
     let (layers, windows) = (contents.layers(), contents.windows.as_ref().expect("checkpoints were recorded"));
-    let written = disk::write_layered(plain, plain.0.files(), &runs, &layers, windows, out)?;
+    let written = disk::write_layered(plain, plain.image.files(), &runs, &layers, windows, out)?;
     for (number, (layer, &stored)) in layers.iter().zip(&written.stored).enumerate() {
         let reason = match layer {
             disk::Layer::Sealed if stored > 0 => "only gzip and plain tar can be entered in the middle",

@@ -56,6 +56,5 @@ fn write_erofs(images: &Images, resolved: &Resolved) -> Result<Digest> {
     put_index(images, lease, &disk, &index?)?;
 
     let files = TreeFiles { tree: &written.tree, read: &|content, size| written.read(content, size) };
-    record_kernel_early(images, resolved, &files, &disk);
-    Ok(disk)
+    record_kernel_early(images, resolved, &files, || Ok(disk))
 }

@@ -29,15 +29,25 @@ pub(crate) struct Contents {
 }
 
 /// The uncompressed EROFS.
-pub(crate) struct PlainDisk<'a>(pub erofs::Plain<'a>);
+pub(crate) struct PlainDisk<'a> {
+    pub image: erofs::Plain<'a>,
+    /// Whether files leave the spool once they are chunked, so that most never reach the disk.
+    drains_spool: bool,
+}
 
 impl disk::PlainBytes for PlainDisk<'_> {
     fn size(&self) -> io::Result<u64> {
-        Ok(self.0.size())
+        Ok(self.image.size())
     }
 
     fn fill(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        self.0.read_at(offset, out)
+        self.image.read_at(offset, out)
+    }
+
+    fn done_before(&self, offset: u64) {
+        if self.drains_spool {
+            self.image.release_before(offset);
+        }
     }
 }
 
@@ -53,9 +63,10 @@ impl Flattened {
         Ok(Self { tree, contents, identity })
     }
 
-    /// `scratch` is empty.
-    pub fn lay_out<'a>(&'a self, order: Order, scratch: &'a File) -> Result<PlainDisk<'a>> {
-        Ok(PlainDisk(erofs::Plain::lay_out(&self.tree, &self.contents.spool, &self.identity, order, scratch)?))
+    /// `scratch` is empty. Once a disk that `is_last` has been chunked, no file can be read.
+    pub fn lay_out<'a>(&'a self, order: Order, is_last: bool, scratch: &'a File) -> Result<PlainDisk<'a>> {
+        let image = erofs::Plain::lay_out(&self.tree, &self.contents.spool, &self.identity, order, scratch)?;
+        Ok(PlainDisk { image, drains_spool: is_last && order == Order::Layers })
     }
 }
 

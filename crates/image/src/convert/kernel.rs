@@ -1,7 +1,7 @@
 //! Which kernel boots an image.
 
 use std::path::PathBuf;
-use std::{fs, io};
+use std::{fs, io, thread};
 
 use anyhow::{Context, Result, ensure};
 use oci::Digest;
@@ -109,35 +109,49 @@ pub(super) fn own_kernel(images: &Images, resolved: &Resolved, disk: &Digest) ->
     let mut spool = Spool::new_in(images.store.scratch_dir()).context("cannot write to the store")?;
     let tree = tree::flatten(&with_progress(images, &resolved.image, "finding the kernel"), &mut spool)?;
     let files = TreeFiles { tree: &tree, read: &|content, _| spool.read(content) };
-    record_own_kernel(images, resolved, &files, disk).context("cannot use the image's kernel; pass --kernel FILE")
+    let found = keep_own_kernel(images, resolved, Kernel::find(&files));
+    let found = found.context("cannot use the image's kernel; pass --kernel FILE")?;
+    if found.is_none() {
+        images.store.set_cached(Recipe::NoKernel(image), disk)?;
+    }
+    Ok(found)
 }
 
 /// For a conversion that has the files at hand, since finding the kernel later would mean reading the layers again.
+/// `make_disk` runs once the kernel has been read, and may use the files up.
 ///
 /// A bad kernel must not fail a conversion that may not need it: a boot that does looks again, and reports the fault.
-pub(super) fn record_kernel_early(images: &Images, resolved: &Resolved, files: &TreeFiles, disk: &Digest) {
-    if let Err(error) = record_own_kernel(images, resolved, files, disk) {
-        tracing::debug!("the image's kernel is of no use: {error:#}");
-    }
-}
-
-/// Stores the kernel among `files`, or records that they hold none. `disk` is a blob that was made from them.
-fn record_own_kernel(
+pub(super) fn record_kernel_early(
     images: &Images,
     resolved: &Resolved,
     files: &TreeFiles,
-    disk: &Digest,
-) -> Result<Option<KernelBlobs>> {
-    let (store, image) = (&images.store, &resolved.image);
-    let blobs = Kernel::find(files)?.map(|kernel| put_kernel(images, &resolved.lease, &kernel)).transpose()?;
-    match &blobs {
-        Some(blobs) => {
-            store.set_cached(Recipe::Kernel(image), &blobs.kernel)?;
-            store.set_cached(Recipe::Initramfs(image), &blobs.initrd)?;
-        }
-        None => store.set_cached(Recipe::NoKernel(image), disk)?,
+    make_disk: impl FnOnce() -> Result<Digest>,
+) -> Result<Digest> {
+    let found = Kernel::find(files);
+    let (disk, kept) = thread::scope(|scope| {
+        let keeping = scope.spawn(|| keep_own_kernel(images, resolved, found));
+        (make_disk(), keeping.join().expect("storing a kernel does not panic"))
+    });
+    let disk = disk?;
+    match kept {
+        Ok(Some(_)) => {}
+        Ok(None) => images.store.set_cached(Recipe::NoKernel(&resolved.image), &disk)?,
+        Err(error) => tracing::debug!("the image's kernel is of no use: {error:#}"),
     }
-    Ok(blobs)
+    Ok(disk)
+}
+
+/// Stores and records the kernel that was `found` among the image's files.
+fn keep_own_kernel(
+    images: &Images,
+    resolved: &Resolved,
+    found: Result<Option<Kernel>, vm::kernel::Error>,
+) -> Result<Option<KernelBlobs>> {
+    let Some(kernel) = found? else { return Ok(None) };
+    let blobs = put_kernel(images, &resolved.lease, &kernel)?;
+    images.store.set_cached(Recipe::Kernel(&resolved.image), &blobs.kernel)?;
+    images.store.set_cached(Recipe::Initramfs(&resolved.image), &blobs.initrd)?;
+    Ok(Some(blobs))
 }
 
 /// An image's files, given a way to read a content of some size.

@@ -2,24 +2,25 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::ops::Range;
 
-use disk::Index;
+use disk::MAX_LEADS;
 use erofs::Plain;
 use tree::Libraries;
 
 use super::flattened::Flattened;
 
-/// The superblock leads to the other metadata, and a program to its libraries.
-pub(super) fn add_leads(index: &mut Index, flattened: &Flattened, disk: &Plain) -> io::Result<()> {
-    index.add_lead(&(0..disk.data().start), disk.data().end);
+/// Stretches of the disk, each with an offset that is read soon after it. The superblock leads to the other metadata,
+/// and a program to its libraries.
+pub(super) fn find_leads(flattened: &Flattened, disk: &Plain) -> io::Result<Vec<(Range<u64>, u64)>> {
+    let mut leads = vec![(0..disk.data().start, disk.data().end)];
     let places: HashMap<_, _> = disk.contents().collect();
     let mut libraries = Libraries::new(&flattened.tree, &flattened.contents.spool);
     for (content, place) in disk.contents() {
-        if index.can_lead(&place) {
-            for library in libraries.of(content)?.iter().filter_map(|library| places.get(library)) {
-                index.add_lead(&place, library.start);
-            }
+        if leads.len() < MAX_LEADS {
+            let needed = libraries.of(content)?;
+            leads.extend(needed.iter().filter_map(|library| Some((place.clone(), places.get(library)?.start))));
         }
     }
-    Ok(())
+    Ok(leads)
 }
