@@ -11,8 +11,8 @@ use oci::{Annotations, Digest, Manifest};
 use store::Lease;
 
 use super::flattened::{Flattened, PlainDisk};
-use super::flush::while_flushing;
 use super::kernel::{TreeFiles, record_kernel_early};
+use super::layer_copies::LayerCopies;
 use super::leads::find_leads;
 use crate::Images;
 use crate::manifest::form::{CHUNKED_VERSION, Form};
@@ -42,9 +42,10 @@ pub(super) fn add_forms(
     when_sound: impl FnOnce() -> Result<()> + Send,
 ) -> Result<()> {
     let windows = forms.contains(&Form::LAYERS).then(|| tempfile::tempfile_in(images.store.scratch_dir()));
-    let flattened = Flattened::read(images, &resolved.image, windows.transpose()?)?;
+    let (copies, image) = LayerCopies::start(images, resolved);
+    let flattened = Flattened::read(images, &image, windows.transpose()?)?;
     thread::scope(|scope| {
-        let beside = scope.spawn(when_sound);
+        let beside = scope.spawn(|| copies.commit(&resolved.lease).and_then(|()| when_sound()));
         put_forms(images, resolved, &flattened, forms, annotations).and(beside.join().expect("it does not panic"))
     })
 }
@@ -97,12 +98,12 @@ pub(crate) fn put_form(
     write: impl FnOnce(&mut Out) -> io::Result<Index>,
 ) -> Result<Digest> {
     let mut blob = images.store.new_blob()?;
-    let index = while_flushing(&blob.file().try_clone()?, || {
+    let index = {
         let bar = images.progress.bytes("chunking", None);
         let mut out: Out = BufWriter::with_capacity(BUFFER, Box::new(bar.wrap_write(&mut blob)));
         let index = write(&mut out)?;
-        Ok(out.flush().map(|()| index)?)
-    })?;
+        out.flush().map(|()| index)?
+    };
     let blob = blob.commit(lease)?.digest;
     form.remove_from(annotations);
     annotations.insert(form.blob.to_owned(), blob.to_string());

@@ -20,9 +20,9 @@ const MAX_ENTRIES: usize = 100_000;
 const MAX_NAME: usize = 1024;
 const MAX_LINK_DEPTH: usize = 16;
 /// From a stream, a file of this size is written where a rename makes it a blob. Smaller ones share one file.
-const STAGED_SIZE: u64 = 1 << 20;
+pub(crate) const STAGED_SIZE: u64 = 1 << 20;
 /// Each costs two file descriptors.
-const MAX_STAGED: usize = 100;
+pub(crate) const MAX_STAGED: usize = 100;
 const BUFFER_SIZE: usize = 256 << 10;
 
 #[derive(Default)]

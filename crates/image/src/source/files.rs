@@ -60,6 +60,10 @@ impl Files {
         self.stored(digest)?.staged.lock().ok()?.take_if(|blob| blob.digest().as_ref() == Some(digest))
     }
 
+    pub fn is_staged(&self, digest: &Digest) -> bool {
+        self.stored(digest).is_some_and(|stored| stored.staged.lock().is_ok_and(|staged| staged.is_some()))
+    }
+
     /// A small file that is no blob, if it is there.
     pub(super) fn listing(&self, name: &str) -> Result<Option<Vec<u8>>> {
         let (size, reader) = match self.named(name) {

@@ -1,6 +1,6 @@
 //! From what a user calls an image to its manifest and a place to read its blobs.
 
-mod archive;
+pub(crate) mod archive;
 pub(crate) mod bundle;
 pub(crate) mod carried;
 pub(crate) mod descend;

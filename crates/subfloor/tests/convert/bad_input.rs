@@ -17,19 +17,21 @@ fn files_under(directory: &Path) -> usize {
     entries.map(|path| if path.is_dir() { files_under(&path) } else { 1 }).sum()
 }
 
-/// Both commands name the cause, and leave an old result as it was and nothing in the store.
+/// Each command names the cause, and leaves an old result as it was and nothing in the store.
 #[track_caller]
 fn assert_refused(cli: &Cli, source: &str, words: &[&str]) {
     fs::create_dir_all(cli.path("out")).unwrap();
     fs::write(cli.path("out/disk"), "old").unwrap();
     let export = cli.fails(&["image", "export", source, "-o", "out/disk"]);
     let build = cli.fails(&["image", "build", "--from", source, "-t", "built"]);
-    for message in [export, build] {
+    let chunked = cli.fails(&["image", "build", "--from", source, "-t", "built", "--form", "chunked"]);
+    for message in [export, build, chunked] {
         assert!(words.iter().all(|word| message.contains(word)), "{words:?} are not all in: {message}");
     }
     assert_eq!(fs::read(cli.path("out/disk")).unwrap(), b"old");
     assert_eq!(files_under(&cli.path("out")), 1);
     assert_eq!(files_under(&cli.store().join("blobs")) + files_under(&cli.store().join("tags")), 0);
+    assert_eq!(files_under(&cli.store().join(".subfloor/tmp")), 0);
 }
 
 #[test]
