@@ -31,7 +31,7 @@ pub(crate) struct Contents {
 /// The uncompressed EROFS.
 pub(crate) struct PlainDisk<'a> {
     pub image: erofs::Plain<'a>,
-    /// Whether files leave the spool once they are chunked, so that most never reach the disk.
+    /// Whether files leave the spool once they are chunked, which frees their room early.
     drains_spool: bool,
 }
 
