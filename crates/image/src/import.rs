@@ -118,7 +118,7 @@ pub(crate) fn import_blob(
         Supplier::Files(files) => files,
     };
     let (stated, actual) = (stated_size(image, blob), files.size(blob));
-    if let Some(staged) = stated.is_none_or(|size| Some(size) == actual).then(|| files.take_staged(blob)).flatten() {
+    if let Some(staged) = stated.is_none_or(|size| Some(size) == actual).then(|| files.staged.take(blob)).flatten() {
         return Ok(staged.commit(lease).map(drop)?);
     }
     let bar = images.progress.bytes(&format!("{} {}", role_of(image, blob), blob.short()), actual);

@@ -148,6 +148,7 @@ fn add_root_disk(
     forms: &Forms,
     kept_disk: Option<Digest>,
 ) -> Result<(Annotations, bool)> {
+    let resolved = &resolved.staging_layers(&images.store);
     let source = &resolved.image.manifest;
     let converts = forms.wanted.contains(&Form::EROFS) && kept_disk.is_none();
     if converts && is_bootable(source) && lacks_root_disk(images, source) {

@@ -12,7 +12,6 @@ use store::Lease;
 
 use super::flattened::{Flattened, PlainDisk};
 use super::kernel::{TreeFiles, record_kernel_early};
-use super::layer_copies::LayerCopies;
 use super::leads::find_leads;
 use crate::Images;
 use crate::manifest::form::{CHUNKED_VERSION, Form};
@@ -42,10 +41,9 @@ pub(super) fn add_forms(
     when_sound: impl FnOnce() -> Result<()> + Send,
 ) -> Result<()> {
     let windows = forms.contains(&Form::LAYERS).then(|| tempfile::tempfile_in(images.store.scratch_dir()));
-    let (copies, image) = LayerCopies::start(images, resolved);
-    let flattened = Flattened::read(images, &image, windows.transpose()?)?;
+    let flattened = Flattened::read(images, &resolved.image, windows.transpose()?)?;
     thread::scope(|scope| {
-        let beside = scope.spawn(|| copies.commit(&resolved.lease).and_then(|()| when_sound()));
+        let beside = scope.spawn(when_sound);
         put_forms(images, resolved, &flattened, forms, annotations).and(beside.join().expect("it does not panic"))
     })
 }

@@ -8,7 +8,6 @@ pub(crate) mod flattened;
 mod flush;
 mod index;
 pub(crate) mod kernel;
-mod layer_copies;
 mod leads;
 pub(crate) mod module_disk;
 pub(crate) mod watch;

@@ -6,23 +6,19 @@ use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use store::NewBlob;
 use tree::Compression;
 use tree::tar::{self, MemberKind};
 
+use super::staged::{Staged, is_worth_staging};
 use crate::Images;
 
 /// `docker save` writes four entries a layer.
 const MAX_ENTRIES: usize = 100_000;
 const MAX_NAME: usize = 1024;
 const MAX_LINK_DEPTH: usize = 16;
-/// From a stream, a file of this size is written where a rename makes it a blob. Smaller ones share one file.
-pub(crate) const STAGED_SIZE: u64 = 1 << 20;
-/// Each costs two file descriptors.
-pub(crate) const MAX_STAGED: usize = 100;
 const BUFFER_SIZE: usize = 256 << 10;
 
 #[derive(Default)]
@@ -38,10 +34,7 @@ enum Entry {
 }
 
 /// Where a file of the archive can be read.
-pub(crate) struct Stored {
-    bytes: Stretch,
-    pub staged: Mutex<Option<NewBlob>>,
-}
+pub(crate) struct Stored(Stretch);
 
 #[derive(Clone)]
 pub struct Stretch {
@@ -51,12 +44,12 @@ pub struct Stretch {
 }
 
 impl Stored {
-    fn new(file: &Arc<File>, offset: u64, size: u64, staged: Option<NewBlob>) -> Self {
-        Self { bytes: Stretch { file: file.clone(), offset, size }, staged: Mutex::new(staged) }
+    fn new(file: &Arc<File>, offset: u64, size: u64) -> Self {
+        Self(Stretch { file: file.clone(), offset, size })
     }
 
     pub fn reader(&self) -> Stretch {
-        self.bytes.clone()
+        self.0.clone()
     }
 
     pub fn decompressed(&self) -> io::Result<Box<dyn Read + Send>> {
@@ -76,7 +69,7 @@ impl Read for Stretch {
 
 impl Archive {
     /// A plain file is read in place. A compressed one or a pipe is read once, into the store's scratch space.
-    pub fn open(images: &Images, path: &Path) -> Result<Self> {
+    pub fn open(images: &Images, path: &Path, staged: &Staged) -> Result<Self> {
         let file = if path == "-" { io::stdin().as_fd().try_clone_to_owned()?.into() } else { File::open(path)? };
         let metadata = file.metadata()?;
         ensure!(!metadata.is_dir(), "it is a directory; name an OCI layout as oci:DIR");
@@ -89,7 +82,7 @@ impl Archive {
         }
         let bar = images.progress.bytes("Reading the archive", metadata.is_file().then_some(metadata.len()));
         let plain = tree::decompress(BufReader::with_capacity(BUFFER_SIZE, bar.wrap_read(file)))?;
-        Self::spool(images, BufReader::with_capacity(BUFFER_SIZE, plain))
+        Self::spool(images, BufReader::with_capacity(BUFFER_SIZE, plain), staged)
     }
 
     /// The file called `name`, through any links.
@@ -119,29 +112,32 @@ impl Archive {
             let start = offset + reader.position();
             let end = start.saturating_add(reader.unread());
             ensure!(end <= length, "it is cut short at {:?}", String::from_utf8_lossy(&clean(&member.path)));
-            archive.add(member, |size| Ok(Stored::new(file, start, size, None)))?;
+            archive.add(member, |size| Ok(Stored::new(file, start, size)))?;
             offset = end.next_multiple_of(512);
         }
     }
 
-    fn spool(images: &Images, input: impl BufRead) -> Result<Self> {
+    /// A large file is staged, so that a rename makes it a blob. The others share one scratch file.
+    fn spool(images: &Images, input: impl BufRead, staged: &Staged) -> Result<Self> {
         let store = &images.store;
         let shared = Arc::new(tempfile::tempfile_in(store.scratch_dir()).context("cannot write to the store")?);
-        let (mut archive, mut staged, mut reader) = (Self::default(), 0, tar::Reader::new(input));
+        let (mut archive, mut staged_count, mut reader) = (Self::default(), 0, tar::Reader::new(input));
         loop {
             let is_first = reader.position() == 0;
             let next = reader.next_member();
             let Some(member) = (if is_first { next.context("it is not a tar archive")? } else { next? }) else { break };
             archive.add(member, |size| {
-                if size >= STAGED_SIZE && staged < MAX_STAGED {
-                    staged += 1;
+                if is_worth_staging(size, staged_count) {
+                    staged_count += 1;
                     let mut blob = store.new_blob()?;
                     copy(&mut reader, &mut blob)?;
-                    return Ok(Stored::new(&Arc::new(blob.follow()?), 0, size, Some(blob)));
+                    let file = Arc::new(blob.follow()?);
+                    staged.keep(blob);
+                    return Ok(Stored::new(&file, 0, size));
                 }
                 let offset = (&*shared).seek(SeekFrom::End(0))?;
                 copy(&mut reader, &mut &*shared)?;
-                Ok(Stored::new(&shared, offset, size, None))
+                Ok(Stored::new(&shared, offset, size))
             })?;
         }
         // To the end, so that a checksum there is checked and whoever writes the pipe does not see it break.

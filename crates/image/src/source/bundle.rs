@@ -11,6 +11,7 @@ use super::archive::Archive;
 use super::docker_save;
 use super::files::{Container, Files};
 use super::listed::Listed;
+use super::staged::Staged;
 use crate::{Images, Kind};
 
 /// Where Docker and containerd put the whole reference, while `ref.name` holds only its tag.
@@ -25,7 +26,7 @@ impl Bundle {
     pub fn layout(dir: &Path) -> Result<Self> {
         let read = || {
             ensure!(dir.metadata()?.is_dir(), "it is not a directory; name an archive as oci-archive:FILE");
-            let files = Files::new(Container::Directory(dir.to_owned()));
+            let files = Files::new(Container::Directory(dir.to_owned()), Staged::default());
             let images = list(&files)?.context("it has no index.json, so it is not an OCI layout")?;
             Ok(Self { images, files: Arc::new(files) })
         };
@@ -37,7 +38,8 @@ impl Bundle {
     /// An OCI archive or one from `docker save`, plain or compressed. `-` is standard input.
     pub fn archive(images: &Images, path: &Path) -> Result<Self> {
         let read = || {
-            let mut files = Files::new(Container::Archive(Archive::open(images, path)?));
+            let staged = Staged::default();
+            let mut files = Files::new(Container::Archive(Archive::open(images, path, &staged)?), staged);
             // Docker 25 and later write both. Only the index keeps the digests of manifests.
             let images = match (list(&files)?.filter(|images| !images.is_empty()), files.listing("manifest.json")?) {
                 (Some(images), _) => images,

@@ -8,24 +8,19 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use oci::{BlobSource, Descriptor, Digest, Document, MAX_MANIFEST_SIZE};
-use store::NewBlob;
+use store::Store;
 
 use super::archive::{Archive, Stored};
+use super::staged::Staged;
 
 /// Beyond what thousands of images need in an `index.json` or a `manifest.json`.
 const MAX_LISTING_SIZE: u64 = 32 << 20;
-
-impl Files {
-    /// The manifest or index that `descriptor` names.
-    pub fn document(&self, descriptor: &Descriptor) -> Result<Document> {
-        Ok(Document::parse(&self.read(descriptor, "manifest", MAX_MANIFEST_SIZE)?)?)
-    }
-}
 
 pub(crate) struct Files {
     pub(super) container: Container,
     /// The blobs of an old `docker save` archive, which does not name them by their digests.
     pub(super) saved: HashMap<Digest, SavedBlob>,
+    pub staged: Staged,
 }
 
 pub(super) enum SavedBlob {
@@ -47,21 +42,17 @@ pub(crate) fn blob_name(digest: &Digest) -> String {
 }
 
 impl Files {
-    pub(super) fn new(container: Container) -> Self {
-        Self { container, saved: HashMap::new() }
+    pub(super) fn new(container: Container, staged: Staged) -> Self {
+        Self { container, saved: HashMap::new(), staged }
+    }
+
+    /// The manifest or index that `descriptor` names.
+    pub fn document(&self, descriptor: &Descriptor) -> Result<Document> {
+        Ok(Document::parse(&self.read(descriptor, "manifest", MAX_MANIFEST_SIZE)?)?)
     }
 
     pub fn size(&self, digest: &Digest) -> Option<u64> {
         self.sized(digest).ok().map(|(size, _)| size)
-    }
-
-    /// The blob, if it was written to the store's scratch space with this digest and needs only a commit.
-    pub fn take_staged(&self, digest: &Digest) -> Option<NewBlob> {
-        self.stored(digest)?.staged.lock().ok()?.take_if(|blob| blob.digest().as_ref() == Some(digest))
-    }
-
-    pub fn is_staged(&self, digest: &Digest) -> bool {
-        self.stored(digest).is_some_and(|stored| stored.staged.lock().is_ok_and(|staged| staged.is_some()))
     }
 
     /// A small file that is no blob, if it is there.
@@ -74,14 +65,6 @@ impl Files {
         let mut bytes = Vec::new();
         reader.take(size).read_to_end(&mut bytes).with_context(|| format!("cannot read {name:?}"))?;
         Ok(Some(bytes))
-    }
-
-    fn stored(&self, digest: &Digest) -> Option<&Arc<Stored>> {
-        let Container::Archive(archive) = &self.container else { return None };
-        match self.saved.get(digest) {
-            Some(SavedBlob::File(stored)) => Some(stored),
-            _ => archive.file(&blob_name(digest)),
-        }
     }
 
     fn sized(&self, digest: &Digest) -> io::Result<(u64, Box<dyn Read + Send>)> {
@@ -113,5 +96,18 @@ impl Files {
 impl BlobSource for Files {
     fn open(&self, digest: &Digest) -> io::Result<Box<dyn Read + Send>> {
         Ok(self.sized(digest)?.1)
+    }
+}
+
+/// The same blobs. Those that the store lacks are staged as they are read.
+pub(super) struct Staging {
+    pub files: Arc<Files>,
+    pub store: Store,
+}
+
+impl BlobSource for Staging {
+    fn open(&self, digest: &Digest) -> io::Result<Box<dyn Read + Send>> {
+        let (size, blob) = self.files.sized(digest)?;
+        Ok(self.files.staged.copying(&self.store, digest, size, blob))
     }
 }

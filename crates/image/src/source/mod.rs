@@ -15,3 +15,4 @@ pub(crate) mod open;
 mod pooled;
 pub(crate) mod resolve;
 pub(crate) mod resolved;
+mod staged;

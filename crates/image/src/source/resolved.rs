@@ -4,18 +4,11 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use oci::{Digest, Document, Index, Platform, Reference};
-use store::Lease;
+use store::{Lease, Store};
 
 use super::downloads::Downloads;
-use super::files::Files;
+use super::files::{Files, Staging};
 use crate::Kind;
-
-impl Resolved {
-    /// What the name stood for: the outermost index, else the manifest.
-    pub fn document(&self) -> Document {
-        self.indexes.first().cloned().map_or_else(|| Document::Manifest(self.image.manifest.clone()), Document::Index)
-    }
-}
 
 /// An image that has been found. Nothing of it need be in the store yet.
 #[derive(Clone)]
@@ -60,6 +53,20 @@ impl Resolved {
     /// What the name stood for: the outermost index, else the manifest.
     pub fn digest(&self) -> &Digest {
         self.indexes.first().map_or(self.image.manifest.digest(), Index::digest)
+    }
+
+    /// The manifest or index that has that digest.
+    pub fn document(&self) -> Document {
+        self.indexes.first().cloned().map_or_else(|| Document::Manifest(self.image.manifest.clone()), Document::Index)
+    }
+
+    /// The same image, for a conversion that an import will follow. Reading its layers spares that a second reading.
+    pub fn staging_layers(&self, store: &Store) -> Self {
+        let mut resolved = self.clone();
+        if let Supplier::Files(files) = &self.supplier {
+            resolved.image.blobs = Arc::new(Staging { files: Arc::clone(files), store: store.clone() });
+        }
+        resolved
     }
 
     /// The repositories that hold the image, the likeliest first. None if `pull_policy` is `never`.
