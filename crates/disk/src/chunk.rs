@@ -43,6 +43,11 @@ pub trait PlainBytes: Sync {
 
     fn fill(&self, offset: u64, out: &mut [u8]) -> io::Result<()>;
 
+    /// The SHA-256 of a chunk, if that can be told without reading it.
+    fn known_hash(&self, _chunk: &Range<u64>) -> Option<Hash> {
+        None
+    }
+
     /// The writer of a blob will read nothing before `offset` again.
     fn done_before(&self, _offset: u64) {}
 }
@@ -132,7 +137,11 @@ pub(crate) fn fingerprint(frame: &[u8]) -> u64 {
 }
 
 pub(crate) fn hash(bytes: &[u8]) -> Hash {
-    Digest::of(bytes).bytes().try_into().expect("SHA-256 has 32 bytes")
+    hash_in(&Digest::of(bytes))
+}
+
+pub(crate) fn hash_in(digest: &Digest) -> Hash {
+    digest.bytes().try_into().expect("SHA-256 has 32 bytes")
 }
 
 /// A count of bytes that is known to fit in memory.

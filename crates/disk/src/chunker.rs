@@ -44,8 +44,8 @@ impl Encoded {
     }
 
     /// One that takes no room in the blob.
-    pub fn in_layer(plain: &[u8]) -> Self {
-        Self { stored: Bytes::new(), plain_length: plain.len(), hash: chunk::hash(plain), fingerprint: 0 }
+    pub fn in_layer(plain_length: usize, hash: Hash) -> Self {
+        Self { stored: Bytes::new(), plain_length, hash, fingerprint: 0 }
     }
 }
 

@@ -7,12 +7,17 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::chunk::{self, PlainBytes};
 
-const BLOCK: u64 = 4096;
+pub(crate) const BLOCK: u64 = 4096;
 /// Smaller files share a chunk, which keeps the index small and compresses better.
 const SMALL_FILE: u64 = 32 << 10;
 /// The mean distance between the cuts that small files choose.
 const GROUP_TARGET: u64 = 48 << 10;
 const GROUP_LIMIT: u64 = 128 << 10;
+
+/// Whether a file whose blocks take `length` bytes is cut into even pieces, whatever stands around it.
+pub(crate) fn has_own_chunks(length: u64) -> bool {
+    length >= SMALL_FILE
+}
 
 /// `files` are the ranges that hold file data.
 pub fn cut(image: &impl PlainBytes, files: &[Range<u64>]) -> io::Result<Vec<Range<u64>>> {
@@ -30,7 +35,7 @@ pub fn cut(image: &impl PlainBytes, files: &[Range<u64>]) -> io::Result<Vec<Rang
         pieces.extend(chunk::even_pieces(position..file.start));
         position = file.end;
         let length = file.end - file.start;
-        if length >= SMALL_FILE {
+        if has_own_chunks(length) {
             pieces.extend(chunk::even_pieces(file));
             group_is_open = false;
             continue;

@@ -60,8 +60,15 @@ pub fn write_layered(
 
     let Placer { map, windows: used, .. } = placer;
     let encode = |&number: &usize| {
-        let plain = chunk::read_range(image, &chunks[number])?;
-        if map.member(number).is_some() { Ok(Encoded::in_layer(&plain)) } else { Encoded::new(Encoding::Named, plain) }
+        let place = &chunks[number];
+        if map.member(number).is_none() {
+            return Encoded::new(Encoding::Named, chunk::read_range(image, place)?);
+        }
+        let hash = match image.known_hash(place) {
+            Some(hash) => hash,
+            None => chunk::hash(&chunk::read_range(image, place)?),
+        };
+        Ok(Encoded::in_layer(chunk::length(place), hash))
     };
     let mut index = Index::new(Encoding::Named);
     append(

@@ -9,6 +9,7 @@ mod chunker;
 mod cut;
 mod engine;
 mod error;
+mod file_hashes;
 #[cfg(target_os = "linux")]
 pub mod fuse;
 mod index;
@@ -25,6 +26,7 @@ pub use chunk::PlainBytes;
 pub use chunker::{IndexVersion, write_chunked, write_sparse};
 pub use engine::{ChunkedBlob, Disk, Extent, LayerBlob, Options, Pace};
 pub use error::Error;
+pub use file_hashes::FileHashes;
 pub use index::{Index, MAX_LEADS};
 pub use layered::{Layer, LayerRun, Layered, write_layered};
 pub use source::{Body, ChunkSource};

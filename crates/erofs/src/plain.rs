@@ -32,7 +32,6 @@ pub struct Plain<'a> {
     size: u64,
     /// They adjoin from the second block on, and all that follows them is metadata.
     stretches: Vec<Stretch>,
-    files: Vec<Range<u64>>,
     runs: Vec<DataRun>,
 }
 
@@ -67,8 +66,7 @@ impl<'a> Plain<'a> {
         if order == Order::Layers {
             contents.sort_unstable();
         }
-        let (stretches, files, runs) = Default::default();
-        let mut image = Self { spool, metadata, size: 0, stretches, files, runs };
+        let mut image = Self { spool, metadata, size: 0, stretches: Vec::new(), runs: Vec::new() };
         let placements: HashMap<_, _> = contents.into_iter().map(|content| (content, image.place(content))).collect();
         let end = image.data().end / BLOCK_U64;
         let area = DataArea { file: metadata, end, tree, live: &live, placements: &placements, spool };
@@ -93,7 +91,6 @@ impl<'a> Plain<'a> {
             self.runs.push(DataRun { place: start + run.start..start + run.end, content, skipped });
             skipped += run.end - run.start;
         }
-        self.files.extend((start < end).then_some(start..end));
         let encoding = map.map_or(Encoding::Plain, Encoding::Sparse);
         Placement::Blocks { start: start / BLOCK_U64, count: (end - start) / BLOCK_U64, encoding }
     }
@@ -108,14 +105,20 @@ impl<'a> Plain<'a> {
     }
 
     /// The bytes that each file's blocks take, in order.
-    pub fn files(&self) -> &[Range<u64>] {
-        &self.files
+    pub fn files(&self) -> Vec<Range<u64>> {
+        self.contents().map(|(_, place)| place).collect()
     }
 
     /// What each file holds, with the bytes that its blocks take.
     pub fn contents(&self) -> impl Iterator<Item = (ContentId, Range<u64>)> {
         let files = self.stretches.chunk_by(|a, b| a.content == b.content);
         files.map(|file| (file[0].content, file[0].place.start..file[file.len() - 1].place.end))
+    }
+
+    /// The file that holds the byte at `offset`, and where that byte is in the file.
+    pub fn content_at(&self, offset: u64) -> Option<(ContentId, u64)> {
+        let Stretch { place, content, from } = self.stretch_from(offset)?;
+        Some((*content, from + offset.checked_sub(place.start)?))
     }
 
     /// In order. The rest of the files' blocks is zeros.

@@ -22,6 +22,11 @@ pub struct Segment {
     pub size: u64,
 }
 
+/// Whether a file that starts with these bytes, however few, can have segments.
+pub fn may_start_with(start: &[u8]) -> bool {
+    start.iter().zip(MAGIC).all(|(found, expected)| found == expected)
+}
+
 /// The little-endian number in up to eight bytes.
 pub fn number(bytes: &[u8]) -> u64 {
     bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte))

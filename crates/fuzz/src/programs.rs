@@ -1,17 +1,18 @@
 //! A program, whose libraries are looked for.
 
-use tree::{ContentSink, Inode, Kind, Libraries, Metadata, Shape, Spool, Tree};
+use tree::{ContentId, Inode, Kind, Libraries, Metadata, Programs, Shape, Tree};
 
 const LOADER: &[u8] = b"/loader\0";
 
 pub fn run(input: &[u8]) -> bool {
-    let (mut tree, mut spool) = (Tree::default(), Spool::new_in(&std::env::temp_dir()).unwrap());
-    let size = input.len() as u64;
-    let content = spool.begin(&Shape::dense(size)).unwrap();
-    spool.write(input).unwrap();
+    let (mut tree, mut programs) = (Tree::default(), Programs::new_in(&std::env::temp_dir()).unwrap());
+    let (size, content) = (input.len() as u64, ContentId(0));
+    programs.begin(content, &Shape::dense(size));
+    programs.write(input).unwrap();
+    programs.end().unwrap();
     let file = tree.add(Inode { kind: Kind::File { size, content }, metadata: Metadata::default() });
     tree[Tree::ROOT].children_mut().unwrap().insert(b"loader"[..].into(), file);
-    Libraries::new(&tree, &spool).of(content).unwrap() == [content; 2]
+    Libraries::new(&tree, &programs).of(content) == [content; 2]
 }
 
 /// It names itself as its loader and as its library.

@@ -39,8 +39,8 @@ pub trait ContentSink {
         decompress(blob)
     }
 
-    /// Says where in that tar the bytes of the next file start.
-    fn locate(&mut self, _offset: u64) {}
+    /// Gives the path of the next file, and where in that tar its bytes start.
+    fn locate(&mut self, _path: &[u8], _offset: u64) {}
 
     /// Starts a file. Calls of `write` follow with the bytes of its runs, end to end, and then `end`.
     fn begin(&mut self, shape: &Shape) -> io::Result<ContentId>;

@@ -125,7 +125,7 @@ fn read_entries(
                 let mut content = ContentId(0);
                 if let MemberKind::File(shape) = &member.kind {
                     usage.add_runs(shape.runs.len())?;
-                    sink.locate(tar.position());
+                    sink.locate(&path, tar.position());
                     content = copy_content(&mut tar, shape, sink)?;
                 }
                 Entry { path, change: Change::of(member, content)? }

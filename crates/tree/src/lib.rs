@@ -22,6 +22,6 @@ pub use decompress::{Compression, decompress};
 pub use entry::{ACL_ACCESS, ACL_DEFAULT, Change, Entry, Metadata, Name, Timestamp};
 pub use error::{Error, Fault};
 pub use layer::{Usage, flatten, read_archive, read_layer};
-pub use libraries::Libraries;
+pub use libraries::{Libraries, Programs};
 pub use spool::Spool;
 pub use tree::{Inode, InodeId, Kind, Live, Tree};

@@ -4,15 +4,20 @@
 //! takes anything else for a file that needs nothing.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use files::elf::{self, PT_DYNAMIC, PT_INTERP, PT_LOAD, number};
 
-use crate::{ContentId, Kind, Spool, Tree};
+use crate::{ContentId, Kind, Shape, Tree};
 
 const TAG_SIZE: usize = 16;
 const MAX_TAGS: usize = 128;
 const MAX_NAME: usize = 256;
+/// In all the programs of an image, which bounds memory. A large real one has about ten thousand.
+const MAX_NAMES: usize = 1 << 18;
 
 const DT_NULL: u64 = 0;
 const DT_NEEDED: u64 = 1;
@@ -22,22 +27,61 @@ const DT_STRTAB: u64 = 5;
 const DIRECTORIES: [&str; 4] = ["lib/x86_64-linux-gnu", "lib/aarch64-linux-gnu", "lib64", "lib"];
 const PREFIXES: [&str; 3] = ["/usr/local", "/usr", ""];
 
+/// Notes which names each program asks for, as the files of an image stream by.
+pub struct Programs {
+    /// Holds the current program, whose tables point back and forth. Each is written over the one before.
+    scratch: File,
+    /// That program, and how much of it has come.
+    current: Option<(ContentId, u64)>,
+    names: HashMap<ContentId, Vec<Vec<u8>>>,
+    name_count: usize,
+}
+
+impl Programs {
+    pub fn new_in(directory: &Path) -> io::Result<Self> {
+        Ok(Self { scratch: tempfile::tempfile_in(directory)?, current: None, names: HashMap::new(), name_count: 0 })
+    }
+
+    /// This, `write` and `end` are called for every file, as those of a [`ContentSink`](crate::ContentSink) are.
+    pub fn begin(&mut self, content: ContentId, shape: &Shape) {
+        self.current = (!shape.has_holes() && self.name_count < MAX_NAMES).then_some((content, 0));
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.current.take_if(|(_, size)| *size == 0 && !elf::may_start_with(bytes));
+        if let Some((_, size)) = &mut self.current {
+            self.scratch.write_all_at(bytes, *size)?;
+            *size += bytes.len() as u64;
+        }
+        Ok(())
+    }
+
+    pub fn end(&mut self) -> io::Result<()> {
+        if let Some((content, size @ 1..)) = self.current.take() {
+            let names = needed_names(&self.scratch, size)?;
+            self.name_count += names.len();
+            self.names.insert(content, names);
+        }
+        Ok(())
+    }
+}
+
+/// Finds those names in the finished tree.
 pub struct Libraries<'a> {
     tree: &'a Tree,
-    spool: &'a Spool,
-    found: HashMap<Vec<u8>, Option<ContentId>>,
+    programs: &'a Programs,
+    found: HashMap<&'a [u8], Option<ContentId>>,
 }
 
 impl<'a> Libraries<'a> {
-    pub fn new(tree: &'a Tree, spool: &'a Spool) -> Self {
-        Self { tree, spool, found: HashMap::new() }
+    pub fn new(tree: &'a Tree, programs: &'a Programs) -> Self {
+        Self { tree, programs, found: HashMap::new() }
     }
 
     /// Those that `program` names itself, and its loader.
-    pub fn of(&mut self, program: ContentId) -> io::Result<Vec<ContentId>> {
-        let names = needed_names(self.spool, program)?;
-        let find_once = |name| *self.found.entry(name).or_insert_with_key(|name| find(self.tree, name));
-        Ok(names.into_iter().filter_map(find_once).collect())
+    pub fn of(&mut self, program: ContentId) -> Vec<ContentId> {
+        let names = self.programs.names.get(&program).into_iter().flatten();
+        names.filter_map(|name| *self.found.entry(name).or_insert_with(|| find(self.tree, name))).collect()
     }
 }
 
@@ -53,11 +97,13 @@ fn find(tree: &Tree, name: &[u8]) -> Option<ContentId> {
     directories.find_map(|directory| file_at(&[directory.as_bytes(), name].concat()))
 }
 
-fn needed_names(spool: &Spool, file: ContentId) -> io::Result<Vec<Vec<u8>>> {
-    // All past the file's end reads as zeros, which end every list and every name.
+/// The program is the first `size` bytes of `file`.
+fn needed_names(file: &File, size: u64) -> io::Result<Vec<Vec<u8>>> {
+    // All past its end reads as zeros, which end every list and every name.
     let read = |offset: u64, length| {
         let mut bytes = vec![0; length];
-        spool.read_at(file, offset.min(spool.shape(file).size), &mut bytes).map(|()| bytes)
+        let inside = usize::try_from(size.saturating_sub(offset)).map_or(length, |left| left.min(length));
+        file.read_exact_at(&mut bytes[..inside], offset).map(|()| bytes)
     };
     let segments = elf::segments(read)?;
     let of_kind = |kind| segments.iter().filter(move |segment| segment.kind == kind);

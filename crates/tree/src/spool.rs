@@ -3,6 +3,7 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{PoisonError, RwLock};
 
 use crate::{ContentId, ContentSink, Shape};
@@ -19,6 +20,7 @@ pub struct Spool {
     flushed: u64,
     buffer: Vec<u8>,
     contents: Vec<Spooled>,
+    has_missed: AtomicBool,
 }
 
 /// Closing a file drops its unwritten pages. Punching a hole in it would first write them to the disk.
@@ -40,14 +42,32 @@ impl Segment {
 
 struct Spooled {
     shape: Shape,
-    /// Where each run starts in the spool.
+    /// Where each run starts in the spool. Empty for a file that was left out.
     starts: Vec<u64>,
 }
 
 impl Spool {
     pub fn new_in(directory: &Path) -> io::Result<Self> {
         let (segments, buffer) = (vec![Segment::new(directory, 0)?], Vec::with_capacity(BUFFER_SIZE));
-        Ok(Self { directory: directory.into(), segments, flushed: 0, buffer, contents: Vec::new() })
+        Ok(Self {
+            directory: directory.into(),
+            segments,
+            flushed: 0,
+            buffer,
+            contents: Vec::new(),
+            has_missed: false.into(),
+        })
+    }
+
+    /// In place of `begin`, for a file whose bytes will not be written. Reading them fails.
+    pub fn leave_out(&mut self, shape: &Shape) -> ContentId {
+        self.contents.push(Spooled { shape: shape.clone(), starts: Vec::new() });
+        ContentId(self.contents.len() - 1)
+    }
+
+    /// Whether anyone has tried to read a file that was left out.
+    pub fn has_missed(&self) -> bool {
+        self.has_missed.load(Ordering::Relaxed)
     }
 
     pub fn shape(&self, content: ContentId) -> &Shape {
@@ -63,6 +83,10 @@ impl Spool {
     /// Fills `buffer` from `offset` of the file. Holes, and all past the end, read as zeros.
     pub fn read_at(&self, content: ContentId, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let Spooled { shape, starts } = &self.contents[content.0];
+        if starts.len() < shape.runs.len() {
+            self.has_missed.store(true, Ordering::Relaxed);
+            return Err(io::Error::other("a file was wanted that is not in the spool"));
+        }
         let end = offset + buffer.len() as u64;
         let index = |position: u64| usize::try_from(position - offset).expect("inside the buffer");
         let first = shape.runs.partition_point(|run| run.end <= offset);

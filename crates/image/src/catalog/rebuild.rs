@@ -8,6 +8,7 @@ use oci::{Digest, VerifyingReader, annotation};
 use vm::kernel::Kernel;
 
 use crate::convert::chunked::order_of;
+use crate::convert::contents::Keep;
 use crate::convert::flattened::Flattened;
 use crate::convert::kernel::TreeFiles;
 use crate::convert::watch::with_progress;
@@ -46,7 +47,7 @@ pub(super) fn rebuild(images: &Images, name: &str) -> Result<Rebuilt> {
     let mut rebuild = Rebuild { images, resolved, found: Rebuilt { image: name.to_owned(), ..Rebuilt::default() } };
     let scratch = || tempfile::tempfile_in(images.store.scratch_dir());
 
-    let flattened = Flattened::read(images, &resolved.image, None)?;
+    let flattened = Flattened::read(images, &resolved.image, Keep::Bytes)?;
     for (form, blob) in Form::all_of(manifest).filter(|(form, _)| *form != Form::EROFS) {
         let difference = rebuild.compare_index(form, &flattened.lay_out(order_of(form), false, &scratch()?)?)?;
         rebuild.note_disk(form, blob, difference);

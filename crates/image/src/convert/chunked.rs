@@ -4,12 +4,14 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use disk::{Index, IndexVersion};
 use erofs::Order;
 use oci::{Annotations, Digest, Manifest};
 use store::Lease;
+use vm::kernel::Kernel;
 
+use super::contents::Keep;
 use super::flattened::{Flattened, PlainDisk};
 use super::kernel::{TreeFiles, record_kernel_early};
 use super::leads::find_leads;
@@ -30,7 +32,7 @@ pub(crate) fn order_of(form: Form) -> Order {
     if form == Form::CHUNKED_V1 { Order::Tree } else { Order::Layers }
 }
 
-/// Reads the layers once, stores `forms` of their root disk, and names them in `annotations`.
+/// Stores `forms` of the layers' root disk, and names them in `annotations`.
 ///
 /// `when_sound` is called once the layers have been checked, and runs beside the rest.
 pub(super) fn add_forms(
@@ -40,12 +42,24 @@ pub(super) fn add_forms(
     annotations: &mut Annotations,
     when_sound: impl FnOnce() -> Result<()> + Send,
 ) -> Result<()> {
-    let windows = forms.contains(&Form::LAYERS).then(|| tempfile::tempfile_in(images.store.scratch_dir()));
-    let flattened = Flattened::read(images, &resolved.image, windows.transpose()?)?;
-    thread::scope(|scope| {
+    let keep = match forms {
+        [Form::LAYERS] => Keep::HashesAndCheckpoints,
+        _ if forms.contains(&Form::LAYERS) => Keep::BytesAndCheckpoints,
+        _ => Keep::Bytes,
+    };
+    let flattened = Flattened::read(images, &resolved.image, keep)?;
+    let outcome = thread::scope(|scope| {
         let beside = scope.spawn(when_sound);
-        put_forms(images, resolved, &flattened, forms, annotations).and(beside.join().expect("it does not panic"))
-    })
+        let outcome = put_forms(images, resolved, &flattened, forms, annotations);
+        beside.join().expect("it does not panic").map(|()| outcome)
+    })?;
+    if !flattened.contents.spool.has_missed() {
+        return outcome;
+    }
+    // A chunk lay too far from any checkpoint, or a kernel's file in an unusual place.
+    drop(flattened);
+    let flattened = Flattened::read(images, &resolved.image, Keep::BytesAndCheckpoints)?;
+    put_forms(images, resolved, &flattened, forms, annotations)
 }
 
 fn put_forms(
@@ -55,34 +69,40 @@ fn put_forms(
     forms: &[Form],
     annotations: &mut Annotations,
 ) -> Result<()> {
-    let has_erofs = annotations.contains_key(Form::EROFS.blob);
+    // First, since chunking uses the files up. Writing an EROFS has looked for it already.
+    let spool = &flattened.contents.spool;
+    let files = TreeFiles { tree: &flattened.tree, read: &|content, _| spool.read(content) };
+    let mut kernel = (!annotations.contains_key(Form::EROFS.blob)).then(|| Kernel::find(&files));
+    ensure!(!spool.has_missed(), "a file of the kernel was not kept");
+
     for (number, &form) in forms.iter().enumerate() {
         let metadata = tempfile::tempfile_in(images.store.scratch_dir())?;
         let plain = flattened.lay_out(order_of(form), number + 1 == forms.len(), &metadata)?;
-        let write = |out: &mut Out| {
-            if form == Form::CHUNKED_V1 {
-                return disk::write_chunked(&plain, plain.image.files(), IndexVersion::One, out);
-            }
-            let leads = find_leads(flattened, &plain.image)?;
-            let mut index = match form {
-                Form::LAYERS => write_layered(images, &resolved.image.manifest, flattened, &plain, out)?,
-                _ => disk::write_chunked(&plain, plain.image.files(), IndexVersion::Two, out)?,
-            };
-            leads.iter().for_each(|(file, offset)| index.add_lead(file, *offset));
-            Ok(index)
-        };
-        let mut put = || {
-            let blob = put_form(images, &resolved.lease, form, annotations, write);
-            blob.with_context(|| format!("cannot write the {} form", form.name()))
-        };
-        if has_erofs || number > 0 {
-            put()?;
-        } else {
-            let files = TreeFiles { tree: &flattened.tree, read: &|content, _| flattened.contents.spool.read(content) };
-            record_kernel_early(images, resolved, &files, put)?;
+        let write = |out: &mut Out| write_form(images, &resolved.image.manifest, flattened, &plain, form, out);
+        let blob = put_form(images, &resolved.lease, form, annotations, write)
+            .with_context(|| format!("cannot write the {} form", form.name()))?;
+        if let Some(found) = kernel.take() {
+            record_kernel_early(images, resolved, found, &blob);
         }
     }
     Ok(())
+}
+
+fn write_form(
+    images: &Images,
+    manifest: &Manifest,
+    flattened: &Flattened,
+    plain: &PlainDisk,
+    form: Form,
+    out: &mut Out,
+) -> io::Result<Index> {
+    let mut index = match form {
+        Form::CHUNKED_V1 => return disk::write_chunked(plain, &plain.image.files(), IndexVersion::One, out),
+        Form::LAYERS => write_layered(images, manifest, flattened, plain, out)?,
+        _ => disk::write_chunked(plain, &plain.image.files(), IndexVersion::Two, out)?,
+    };
+    find_leads(flattened, &plain.image).iter().for_each(|(file, offset)| index.add_lead(file, *offset));
+    Ok(index)
 }
 
 pub(crate) type Out<'a> = BufWriter<Box<dyn Write + 'a>>;
@@ -121,8 +141,8 @@ fn write_layered(
     out: &mut Out,
 ) -> io::Result<Index> {
     let runs: Vec<_> = plain.image.runs().iter().map(|run| contents.origin_of(run)).collect();
-    let (layers, windows) = (contents.layers(), contents.windows.as_ref().expect("checkpoints were recorded"));
-    let written = disk::write_layered(plain, plain.image.files(), &runs, &layers, windows, out)?;
+    let layers = contents.layers();
+    let written = disk::write_layered(plain, &plain.image.files(), &runs, &layers, &contents.windows, out)?;
     for (number, (layer, &stored)) in layers.iter().zip(&written.stored).enumerate() {
         let reason = match layer {
             disk::Layer::Sealed if stored > 0 => "only gzip and plain tar can be entered in the middle",

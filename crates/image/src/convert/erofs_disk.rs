@@ -5,6 +5,7 @@ use std::thread;
 use anyhow::{Context, Result};
 use oci::Digest;
 use store::Recipe;
+use vm::kernel::Kernel;
 
 use super::flush::while_flushing;
 use super::index::put_index;
@@ -56,5 +57,6 @@ fn write_erofs(images: &Images, resolved: &Resolved) -> Result<Digest> {
     put_index(images, lease, &disk, &index?)?;
 
     let files = TreeFiles { tree: &written.tree, read: &|content, size| written.read(content, size) };
-    record_kernel_early(images, resolved, &files, || Ok(disk))
+    record_kernel_early(images, resolved, Kernel::find(&files), &disk);
+    Ok(disk)
 }

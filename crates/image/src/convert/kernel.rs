@@ -1,7 +1,7 @@
 //! Which kernel boots an image.
 
 use std::path::PathBuf;
-use std::{fs, io, thread};
+use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
 use oci::Digest;
@@ -109,45 +109,28 @@ pub(super) fn own_kernel(images: &Images, resolved: &Resolved, disk: &Digest) ->
     let mut spool = Spool::new_in(images.store.scratch_dir()).context("cannot write to the store")?;
     let tree = tree::flatten(&with_progress(images, &resolved.image, "finding the kernel"), &mut spool)?;
     let files = TreeFiles { tree: &tree, read: &|content, _| spool.read(content) };
-    let found = keep_own_kernel(images, resolved, Kernel::find(&files));
-    let found = found.context("cannot use the image's kernel; pass --kernel FILE")?;
-    if found.is_none() {
-        images.store.set_cached(Recipe::NoKernel(image), disk)?;
-    }
-    Ok(found)
+    record_kernel(images, resolved, Kernel::find(&files), disk)
+        .context("cannot use the image's kernel; pass --kernel FILE")
 }
 
 /// For a conversion that has the files at hand, since finding the kernel later would mean reading the layers again.
-/// `make_disk` runs once the kernel has been read, and may use the files up.
 ///
 /// A bad kernel must not fail a conversion that may not need it: a boot that does looks again, and reports the fault.
-pub(super) fn record_kernel_early(
-    images: &Images,
-    resolved: &Resolved,
-    files: &TreeFiles,
-    make_disk: impl FnOnce() -> Result<Digest>,
-) -> Result<Digest> {
-    let found = Kernel::find(files);
-    let (disk, kept) = thread::scope(|scope| {
-        let keeping = scope.spawn(|| keep_own_kernel(images, resolved, found));
-        (make_disk(), keeping.join().expect("storing a kernel does not panic"))
-    });
-    let disk = disk?;
-    match kept {
-        Ok(Some(_)) => {}
-        Ok(None) => images.store.set_cached(Recipe::NoKernel(&resolved.image), &disk)?,
-        Err(error) => tracing::debug!("the image's kernel is of no use: {error:#}"),
+pub(super) fn record_kernel_early(images: &Images, resolved: &Resolved, found: Found, disk: &Digest) {
+    if let Err(error) = record_kernel(images, resolved, found, disk) {
+        tracing::debug!("the image's kernel is of no use: {error:#}");
     }
-    Ok(disk)
 }
 
-/// Stores and records the kernel that was `found` among the image's files.
-fn keep_own_kernel(
-    images: &Images,
-    resolved: &Resolved,
-    found: Result<Option<Kernel>, vm::kernel::Error>,
-) -> Result<Option<KernelBlobs>> {
-    let Some(kernel) = found? else { return Ok(None) };
+/// What a search among an image's files gave.
+type Found = Result<Option<Kernel>, vm::kernel::Error>;
+
+/// Stores and records the kernel. The record that there is none lasts as long as `disk`.
+fn record_kernel(images: &Images, resolved: &Resolved, found: Found, disk: &Digest) -> Result<Option<KernelBlobs>> {
+    let Some(kernel) = found? else {
+        images.store.set_cached(Recipe::NoKernel(&resolved.image), disk)?;
+        return Ok(None);
+    };
     let blobs = put_kernel(images, &resolved.lease, &kernel)?;
     images.store.set_cached(Recipe::Kernel(&resolved.image), &blobs.kernel)?;
     images.store.set_cached(Recipe::Initramfs(&resolved.image), &blobs.initrd)?;

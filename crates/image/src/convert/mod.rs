@@ -2,6 +2,7 @@
 
 pub(crate) mod bootable;
 pub(crate) mod chunked;
+pub(crate) mod contents;
 pub(crate) mod erofs_disk;
 pub(crate) mod export;
 pub(crate) mod flattened;

@@ -86,6 +86,17 @@ fn the_kernel_is_the_flags_else_the_images_else_the_configs_else_the_hosts() {
     assert!(kernel_of("with", &[]) == own);
 }
 
+/// That form alone keeps few files while it reads the layers, and reads them again if it misses one.
+#[test]
+fn the_layers_form_finds_a_kernel_that_is_linked_to_from_boot() {
+    let (cli, mut layout) = (cli(), Layout::default());
+    let [older, newer] = ["older", "newer"].map(|mark| marked_kernel(&cli, mark));
+    let linked = Layer::of(&[Entry::file("opt/kernel", &newer), Entry::symlink("boot/vmlinuz-99", "/opt/kernel")]);
+    layout.add("app", &ImageSpec::new(vec![kernel_layer(&older), linked]));
+    let built = build(&cli, &layout.source("app"), &["--form=layers"]);
+    assert!(fs::read(blob(&cli, &built["kernel"])).unwrap() == newer);
+}
+
 #[test]
 fn another_kernel_does_not_write_the_disk_again() {
     let (cli, mut layout) = (cli(), Layout::default());

@@ -106,6 +106,42 @@ fn a_layer_that_cannot_be_entered_is_stored_and_named() {
 }
 
 #[test]
+fn what_lies_far_from_every_checkpoint_is_stored_and_named() {
+    let (site, mut layout) = (Site::start(), Layout::default());
+    let content = noise(1, 9 << 20);
+    let tar = testkit::tar(&[Entry::file("far", &content)]);
+    layout.add("app", &ImageSpec::new(vec![Layer { blob: gzip_of_one_block(&tar), ..Layer::plain(&tar) }]));
+    let build = ["image", "build", "--from", &layout.source("app"), "-t", "app", "--form=layers"];
+    let notes = String::from_utf8(site.builder.command(&build).output().unwrap().stderr).unwrap();
+    assert!(notes.contains("too far from any place"), "{notes}");
+    let reader = cli();
+    let served = Served::lazily(&reader, &site.push("app"));
+    assert!(fs::read(Mount::erofs(&served.path).path().join("far")).unwrap() == content);
+}
+
+/// Every byte is a literal in the fixed code of RFC 1951, section 3.2.6. No compressor writes blocks this long.
+fn gzip_of_one_block(bytes: &[u8]) -> Vec<u8> {
+    let literals = bytes.iter().map(|&byte| match u32::from(byte) {
+        low @ ..144 => (0x30 + low, 8),
+        high => (0x190 + high - 144, 9),
+    });
+    let (last_fixed_block, end_of_block) = ((0b110_u32, 3), (0, 7));
+    let (mut gzip, mut pending, mut count) = (vec![0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff], 0_u32, 0_u32);
+    for (code, length) in [last_fixed_block].into_iter().chain(literals).chain([end_of_block]) {
+        pending |= code.reverse_bits() >> (32 - length) << count;
+        count += length;
+        while count >= 8 {
+            gzip.push(pending.to_le_bytes()[0]);
+            (pending, count) = (pending >> 8, count - 8);
+        }
+    }
+    gzip.extend((count > 0).then_some(pending.to_le_bytes()[0]));
+    let usual = testkit::gzip(bytes);
+    let checksum_and_size = &usual[usual.len() - 8..];
+    [&gzip, checksum_and_size].concat()
+}
+
+#[test]
 fn both_forms_share_one_cache() {
     let (site, reader) = (Site::start(), cli());
     let [layers, chunked] = ["layers", "chunked"].map(|form| site.publish(form, &[1, 2], &["--form", form]));
