@@ -13,6 +13,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
+use crate::direct_write;
 use crate::wire::{Bytes, Wire, invalid};
 
 const MAX_DEPTH: usize = 256;
@@ -104,6 +105,8 @@ pub struct Receiver<R> {
     pub room: u64,
     /// The permission bits that are kept.
     pub mode_mask: u32,
+    /// Whether large files go past the page cache.
+    pub writes_directly: bool,
 }
 
 impl<R: Read> Receiver<R> {
@@ -125,7 +128,11 @@ impl<R: Read> Receiver<R> {
         match entry {
             Entry::File(header, size) => replace(path, |temporary| {
                 let mut file = File::options().write(true).create_new(true).mode(0o600).open(temporary)?;
-                copy_exactly(&mut self.stream, &mut file, size)?;
+                let written = match self.writes_directly {
+                    true => direct_write::copy_pieces(&mut self.stream, &file, size)?,
+                    false => 0,
+                };
+                copy_exactly(&mut self.stream, &mut file, size - written)?;
                 self.finish(&file, &header)
             }),
             Entry::Symlink(_, target) => {

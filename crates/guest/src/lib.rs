@@ -7,6 +7,7 @@
 
 pub mod boot;
 pub mod broker;
+mod direct_write;
 pub mod files;
 #[cfg(target_os = "linux")]
 mod init;

@@ -11,7 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::wire::{self, invalid, length};
 
-const WINDOW: usize = 512 << 10;
+/// What the host keeps of one stream, for a guest that it does not trust.
+const HOST_WINDOW: usize = 512 << 10;
+/// Larger, so that a guest sends few credits: on a serial port it spins until the VMM has taken each.
+const GUEST_WINDOW: usize = 2 << 20;
 const MAX_DATA: usize = 64 << 10;
 /// Enough for a few small frames. The data of a large one bypasses the buffer.
 const READ_BUFFER: usize = 256;
@@ -35,6 +38,23 @@ enum Frame<'a> {
 pub enum Side {
     Host = 0,
     Guest = 1,
+}
+
+impl Side {
+    /// How far the peer may be ahead of a reader on this side.
+    fn window(self) -> usize {
+        match self {
+            Self::Host => HOST_WINDOW,
+            Self::Guest => GUEST_WINDOW,
+        }
+    }
+
+    fn peer(self) -> Self {
+        match self {
+            Self::Host => Self::Guest,
+            Self::Guest => Self::Host,
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -165,7 +185,7 @@ impl Mux {
             (_, None) => false,
             (Frame::Data(_, data), Some(slot)) => slot.update(|state| {
                 state.received.extend(data);
-                data.is_empty() || state.received.len() + state.consumed > WINDOW
+                data.is_empty() || state.received.len() + state.consumed > self.0.side.window()
             }),
             (Frame::Credit(_, bytes), Some(slot)) => slot.update(|state| {
                 state.in_flight.checked_sub(bytes as usize).map(|left| state.in_flight = left).is_none()
@@ -234,7 +254,7 @@ impl Read for &Stream {
         let mut state = self.slot.wait_while(|state| state.received.is_empty());
         let count = state.received.read(buffer)?;
         state.consumed += count;
-        if state.consumed >= WINDOW / 4 && !state.closed {
+        if state.consumed >= self.mux.0.side.window() / 2 && !state.closed {
             let credit = length(std::mem::take(&mut state.consumed));
             drop(state);
             // A dead channel shows itself to `serve`; what has arrived is still good.
@@ -249,11 +269,12 @@ impl Write for &Stream {
         if data.is_empty() {
             return Ok(0);
         }
-        let mut state = self.slot.wait_while(|state| state.in_flight == WINDOW);
+        let window = self.mux.0.side.peer().window();
+        let mut state = self.slot.wait_while(|state| state.in_flight == window);
         if state.closed {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
-        let count = data.len().min(MAX_DATA).min(WINDOW - state.in_flight);
+        let count = data.len().min(MAX_DATA).min(window - state.in_flight);
         state.in_flight += count;
         drop(state);
         self.mux.send(&Frame::Data(self.id, &data[..count]))?;
@@ -285,12 +306,12 @@ mod tests {
     fn a_stalled_stream_holds_up_no_other_and_loses_nothing() {
         let (near, far) = UnixStream::pair().unwrap();
         let ((host, from_guest), (guest, from_host)) = (serving(Side::Host, near), serving(Side::Guest, far));
-        let data: Vec<u8> = (0..=250).cycle().take(5 * WINDOW).collect();
+        let data: Vec<u8> = (0..=250).cycle().take(3 * GUEST_WINDOW).collect();
         let (stalled, moving) = (host.open().unwrap(), guest.open().unwrap());
-        (&stalled).write_all(&data[..WINDOW]).unwrap();
+        (&stalled).write_all(&data[..GUEST_WINDOW]).unwrap();
         thread::scope(|scope| {
             let data = &data;
-            scope.spawn(move || (&stalled).write_all(&data[WINDOW..]).unwrap());
+            scope.spawn(move || (&stalled).write_all(&data[GUEST_WINDOW..]).unwrap());
             scope.spawn(move || (&moving).write_all(data).unwrap());
             for accepted in [from_guest, from_host] {
                 let mut received = Vec::new();
@@ -302,10 +323,10 @@ mod tests {
 
     #[test]
     fn a_peer_that_breaks_a_rule_is_cut_off() {
-        let zeros = vec![0; WINDOW];
+        let zeros = vec![0; HOST_WINDOW];
         let data = |size| Frame::Data(2, &zeros[..size]);
         let cases = [
-            vec![data(WINDOW), data(1)],
+            vec![data(HOST_WINDOW), data(1)],
             vec![data(0)],
             vec![Frame::Credit(2, 1)],
             vec![Frame::Open(4)],

@@ -22,7 +22,9 @@ pub const CHUNK: usize = 60 << 10;
 /// How many [`Input::Stdin`] messages may wait for their [`Output::StdinTaken`].
 ///
 /// With this bound the agent can always read on, so a signal never waits behind input that nobody reads.
-pub const STDIN_WINDOW: usize = 4;
+pub const STDIN_WINDOW: usize = 2 * STDIN_BATCH;
+/// How many of those messages one [`Output::StdinTaken`] confirms. A guest sends far more slowly than it receives.
+pub const STDIN_BATCH: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {

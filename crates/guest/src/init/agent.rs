@@ -154,7 +154,7 @@ impl Agent {
             Request::Upload(destination, name) => self.when_booted(stream, || {
                 Reply::Done.send(stream)?;
                 let name = name.as_ref().map(|name| OsStr::from_bytes(&name.0));
-                let mut receiver = files::Receiver { stream, room: u64::MAX, mode_mask: 0o1777 };
+                let mut receiver = files::Receiver { stream, room: u64::MAX, mode_mask: 0o1777, writes_directly: true };
                 reply(stream, self.container.join(|| receiver.receive(&path(&destination), name)).flatten())
             }),
             Request::Freeze => self.when_booted(stream, || reply(stream, self.freeze(stream))),

@@ -15,7 +15,7 @@ use super::spawn::{Ends, Source, resize};
 use super::sys;
 use super::wait::wait_for;
 use crate::mux::{Stream, lock};
-use crate::protocol::{CHUNK, Input, Output, Reply};
+use crate::protocol::{CHUNK, Input, Output, Reply, STDIN_BATCH};
 use crate::wire::{Bytes, Wire};
 
 /// Enough reads to empty a pipe or a terminal, and few enough that a daemon which writes on cannot keep us.
@@ -86,12 +86,14 @@ pub fn serve(stream: Stream, process: Process, ends: Ends, detached: &Detached) 
 /// Writes the host's input to the command. Input that it no longer reads is dropped.
 fn feed(mut stdin: File, queued: &mpsc::Receiver<Option<Bytes>>, taken: &mpsc::Sender<Option<Output>>, terminal: bool) {
     let mut at_line_start = true;
-    while let Ok(Some(data)) = queued.recv() {
+    for (count, data) in (1..).zip(queued.iter().map_while(|data| data)) {
         if stdin.write_all(&data.0).is_err() {
             return;
         }
         at_line_start = data.0.ends_with(b"\n");
-        let _ = taken.send(Some(Output::StdinTaken));
+        if count % STDIN_BATCH == 0 {
+            let _ = taken.send(Some(Output::StdinTaken));
+        }
     }
     if terminal {
         // Within a line, the first one only hands that line over.

@@ -105,6 +105,9 @@ fn terminal(host: &Host) {
 
 fn copies(host: &Host) {
     write(&host.path("tree/deep/a file"), noise(2, 3 << 20));
+    // These go past the guest's page cache, but for the end of the second.
+    write(&host.path("tree/large"), noise(3, 4 << 20));
+    write(&host.path("tree/uneven"), noise(4, (5 << 20) + 1001));
     write(&host.path("tree/empty"), "");
     write_script(&host.path("tree/script"), "#!/bin/sh\necho copied\n");
     symlink("/etc/passwd", host.path("tree/link")).unwrap();
@@ -121,6 +124,17 @@ fn copies(host: &Host) {
     host.ok(&["cp", "box:/etc/hostname", "back/empty"]);
     assert!(host.path("back/a file").is_file());
     assert_eq!(fs::read(host.path("back/empty")).unwrap(), b"box\n");
+
+    // ramfs refuses to write past the cache, and an overlay on it does so only at the first write.
+    let mounts = "mkdir /ram /over; mount -t ramfs ram /ram; cd /ram; mkdir lower upper work
+                  mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work over /over";
+    host.sh("box", mounts);
+    for directory in ["/ram", "/over"] {
+        host.ok(&["cp", "tree/uneven", &format!("box:{directory}")]);
+        assert_eq!(host.sh("box", &format!("cmp /tmp/tree/uneven {directory}/uneven && echo same")), "same\n");
+    }
+    let piped = "$SUBFLOOR exec box -i -- sh -c 'cmp - /tmp/tree/uneven && echo same' < tree/uneven";
+    assert_eq!(run(host.around("sh").args(["-c", piped])), "same\n");
 
     assert!(host.fails(&["cp", "box:/absent", "new"]).contains("/absent: No such file"));
     assert!(host.fails(&["cp", "absent", "box:/tmp"]).contains("absent: No such file"));

@@ -131,8 +131,9 @@ impl Agent {
         let absolute = std::path::absolute(destination)?;
         let room = absolute.ancestors().find_map(|directory| ::files::free_space(directory).ok()).unwrap_or(u64::MAX);
         // A guest does not get to make set-user-ID programs, or places that other users can write to.
-        let mut receiver =
-            files::Receiver { stream: BufReader::with_capacity(CHUNK, &self.socket), room, mode_mask: 0o755 };
+        let mode_mask = 0o755;
+        let stream = BufReader::with_capacity(CHUNK, &self.socket);
+        let mut receiver = files::Receiver { stream, room, mode_mask, writes_directly: false };
         Ok(receiver.receive(destination, files::name_of(source))?)
     }
 

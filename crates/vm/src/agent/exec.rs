@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use guest::protocol::{CHUNK, Exec, Input, Output, Request, STDIN_WINDOW};
+use guest::protocol::{CHUNK, Exec, Input, Output, Request, STDIN_BATCH, STDIN_WINDOW};
 use guest::wire::{Bytes, Wire};
 
 use super::client::{Agent, Error};
@@ -63,7 +63,7 @@ impl Agent {
         // Whatever may block has a thread, so that this one is always free to act on a signal.
         let agent = Arc::new(self);
         // Bounded, since a guest could confirm input that it never reads.
-        let (inputs, queued) = mpsc::sync_channel(8 * STDIN_WINDOW);
+        let (inputs, queued) = mpsc::sync_channel(4 * STDIN_WINDOW);
         thread::spawn({
             let (agent, inputs, events) = (agent.clone(), inputs.clone(), events.sender.clone());
             move || events.send(Event::Ended(converse(&agent, &request, streams, (inputs, queued), &events)))
@@ -134,7 +134,10 @@ fn converse(
         let written = match Output::receive(&mut socket)? {
             Output::Stdout(data) => stdout.write_all(&data.0).and_then(|()| stdout.flush()),
             Output::Stderr(data) => stderr.write_all(&data.0).and_then(|()| stderr.flush()),
-            Output::StdinTaken => unacknowledged.try_recv().or(Ok(())),
+            Output::StdinTaken => {
+                unacknowledged.try_iter().take(STDIN_BATCH).for_each(drop);
+                Ok(())
+            }
             Output::SignalSent => events.send(Event::SignalSent).or(Ok(())),
             Output::Exit(status) => return Ok(status),
             Output::Detached => return Err(Error::Detached),
