@@ -16,7 +16,7 @@ use crate::{ContentId, Kind, Shape, Tree};
 const TAG_SIZE: usize = 16;
 const MAX_TAGS: usize = 128;
 const MAX_NAME: usize = 256;
-/// In all the programs of an image, which bounds memory. A large real one has about ten thousand.
+/// For all the programs of an image together, which bounds memory. Later programs seem to need nothing.
 const MAX_NAMES: usize = 1 << 18;
 
 const DT_NULL: u64 = 0;
