@@ -7,6 +7,7 @@ mod atomic;
 pub mod elf;
 mod error;
 mod lock;
+pub mod page_cache;
 mod paths;
 pub mod sparse;
 mod text;

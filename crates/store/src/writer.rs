@@ -228,11 +228,5 @@ impl Write for NewBlob {
 /// Starts the disk on each step that a write from `start` to `end` completes.
 fn start_writeback(file: &File, start: u64, end: u64) {
     let (from, to) = (start - start % WRITEBACK_STEP, end - end % WRITEBACK_STEP);
-    // This advice queues dirty pages for writing and evicts only clean ones, so the bytes stay cached.
-    #[cfg(target_os = "linux")]
-    if let Some(length) = std::num::NonZeroU64::new(to - from) {
-        let _ = rustix::fs::fadvise(file, from, Some(length), rustix::fs::Advice::DontNeed);
-    }
-    #[cfg(not(target_os = "linux"))]
-    let _ = (file, from, to);
+    files::page_cache::release(file, from..to);
 }

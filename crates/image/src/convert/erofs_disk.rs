@@ -7,7 +7,7 @@ use oci::Digest;
 use store::Recipe;
 use vm::kernel::Kernel;
 
-use super::flush::while_flushing;
+use super::flush::{Cache, while_flushing};
 use super::index::put_index;
 use super::kernel::{TreeFiles, record_kernel_early};
 use super::watch::with_progress;
@@ -46,7 +46,9 @@ fn write_erofs(images: &Images, resolved: &Resolved) -> Result<Digest> {
     let file = blob.file().try_clone()?;
     let watched = with_progress(images, image, "converting");
     let scratch = images.store.scratch_dir();
-    let written = while_flushing(&file, || Ok(erofs::write_compressed(&watched, &file, scratch, parallel::cores())?))?;
+    let written = while_flushing(&file, Cache::Keep, || {
+        Ok(erofs::write_compressed(&watched, &file, scratch, parallel::cores())?)
+    })?;
     drop(watched);
 
     let (disk, index) = thread::scope(|scope| {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use oci::{Digest, Image, Platform, VerifyingReader, annotation};
 
 use super::chunked::{has_only_chunked_form, unpack_chunked};
-use super::flush::while_flushing;
+use super::flush::{Cache, while_flushing};
 use super::watch::with_progress;
 use crate::output_file::OutputFile;
 use crate::source::resolve::{Lookup, resolve_with};
@@ -39,9 +39,14 @@ pub fn export(
             "the image's architecture is {found}, not {wanted}; pass --platform {found} to export it all the same"
         ))
     );
+    let cache = match format {
+        // Its writer reads back, to merge identical files.
+        Format::Erofs => Cache::Keep,
+        Format::Ext4 { .. } => Cache::Release,
+    };
     let write = || {
         let output = OutputFile::seekable(path, images.store.scratch_dir())?;
-        while_flushing(output.file(), || match format {
+        while_flushing(output.file(), cache, || match format {
             Format::Erofs if has_only_chunked_form(images, &resolved.image.manifest) => {
                 unpack_chunked(images, resolved, output.file())
             }
