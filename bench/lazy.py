@@ -158,11 +158,16 @@ def boot(report: Report, site: Site) -> None:
     def cold(store: Path, image: str) -> float:
         return timed(subfloor(store, "run", "--lazy", "--cold", image, *BOOT)).seconds
 
-    report_forms(report, "systemd boot without a boot set", compare_forms(site, "", 1, cold), {"chunked: fetched": 50})
-    trained = compare_forms(site, "-boot", ROUNDS, cold)
-    report_forms(report, "systemd boot with a boot set", trained, {"chunked: fetched": 40, "chunked: requests": 25, **ALIKE})
+    def cold_after_warm(store: Path, image: str) -> float:
+        warm_times.append(timed(subfloor(site.store, "run", "whole", "--cold", *BOOT)).seconds)
+        return cold(store, image)
+
+    warm_times: list[float] = []
     run(subfloor(site.store, "image", "build", "--from", "full", "-t", "whole", "--form", "erofs"))
-    warm = median(timed(subfloor(site.store, "run", "whole", "--cold", *BOOT)).seconds for _ in range(ROUNDS))
+    report_forms(report, "systemd boot without a boot set", compare_forms(site, "", 1, cold), {"chunked: fetched": 50})
+    trained = compare_forms(site, "-boot", ROUNDS, cold_after_warm)
+    report_forms(report, "systemd boot with a boot set", trained, {"chunked: fetched": 40, "chunked: requests": 25, **ALIKE})
+    warm = median(warm_times)
     report.figure("warm local systemd boot", warm, "s")
     report.figure("systemd boot with a boot set: later than warm by", trained["chunked"].seconds - warm, "s", at_most=2.5)
 
