@@ -10,7 +10,7 @@ use std::path::Path;
 
 use rustix::fs::{
     AtFlags, FileType, Mode, OFlags, ResolveFlags, StatxFlags, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, mkdirat,
-    mknodat, openat, openat2, statx, symlinkat, unlinkat, utimensat,
+    mknodat, openat, openat2, statat, statx, symlinkat, unlinkat, utimensat,
 };
 
 use super::change::{Change, Event, Kind};
@@ -70,8 +70,11 @@ fn remove(parent: &OwnedFd, name: &OsStr, kind: Kind) -> rustix::io::Result<()> 
 
 fn modify(parent: &OwnedFd, name: &OsStr) -> rustix::io::Result<()> {
     touch(parent, name, OMIT)?;
-    // Opening drops the cached pages, and closing raises IN_CLOSE_WRITE.
-    openat(parent, name, OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?;
+    // Opening drops the cached pages, and closing a writer raises IN_CLOSE_WRITE. A program has to do without that
+    // event, since it cannot be started while it is open for writing.
+    let is_program = statat(parent, name, AtFlags::SYMLINK_NOFOLLOW)?.st_mode & 0o111 != 0;
+    let access = if is_program { OFlags::RDONLY } else { OFlags::WRONLY };
+    openat(parent, name, access | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?;
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! What the host changes shows in the guest, and wakes a watcher there.
 
-use std::fs;
+use std::{fs, thread};
 
 use subfloor_share::{Access, Change};
 use testkit::{fails, run, tool};
@@ -79,6 +79,26 @@ fn a_replay_makes_a_change_show_at_once() {
         }
     }
     assert_eq!(shared.in_guest(look), shared.on_host(look));
+}
+
+#[test]
+fn a_program_can_be_started_while_its_change_is_replayed() {
+    let shared = Shared::prepared("printf '#!/bin/sh\\nprintf 1' > program; chmod +x program", "", Access::ReadWrite);
+    assert_eq!(shared.in_guest("./program"), "1");
+    for (script, output) in [("printf 2 >> program", "12"), ("sed -i s/2/3/ program", "13")] {
+        let changes = changes_by(&shared, script);
+        let watcher = Watcher::new(&[&shared.guest]);
+        shared.mount.replay(&changes).unwrap();
+        assert!(watcher.events().contains(&"MODIFY program".to_owned()), "{script}");
+
+        thread::scope(|scope| {
+            let starts = scope.spawn(|| run(&mut shell(&shared.guest, 0, "for _ in $(seq 200); do ./program; done")));
+            while !starts.is_finished() {
+                shared.mount.replay(&changes).unwrap();
+            }
+            assert_eq!(starts.join().unwrap(), output.repeat(200));
+        });
+    }
 }
 
 #[test]
