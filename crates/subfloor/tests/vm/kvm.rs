@@ -111,7 +111,7 @@ fn memory_is_saved_and_restored_on_real_firecracker() {
         done
         echo 'lazy_read_timeout: 3s' > /hasty
         subfloor --store /other --config /hasty run --warm --lazy 127.0.0.1:5000/app:warm $on -- \
-            sh -c 'echo spoiled: $(cat /dev/shm/mark)' 2>&1 | sed 's/booting from/fell back to/'
+            sh -c 'echo spoiled: $(cat /dev/shm/mark)' 2>&1 | sed 's/booting from/fell back to/; s/app:warm:/it:/'
     "#;
     let registry = DockerRegistry::start();
     let port = registry.host().rsplit(':').next().unwrap().to_owned();

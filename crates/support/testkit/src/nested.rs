@@ -95,7 +95,7 @@ impl Nested {
     #[track_caller]
     pub fn run(self, script: &str) -> String {
         let mut init = String::from(
-            "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nexport PATH=/bin HOME=/root SUBFLOOR_STORE=/store\n\
+            "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nexport PATH=/bin HOME=/root TERM=dumb SUBFLOOR_STORE=/store\n\
              mkdir -p /proc /sys /tmp /root\nmount -t proc proc /proc\nmount -t sysfs sys /sys\nmount -t devtmpfs dev /dev\n\
              ln -s /proc/self/fd /dev/fd\nip link set lo up\n",
         );
