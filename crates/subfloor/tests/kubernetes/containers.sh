@@ -71,4 +71,4 @@ ready together
 is "1" in_pod together/watcher 'until pidof httpd >/dev/null; do sleep 0.1; done; pidof httpd | wc -w'
 # What a container has left running ends with it.
 is "gone" in_pod together/watcher 'old=$(pidof httpd); kill -9 $(pidof tail)
-  while [ -e /proc/$old ]; do sleep 0.1; done; echo gone'
+  timeout 60 sh -c "while [ -e /proc/$old ]; do sleep 0.1; done" && echo gone'
