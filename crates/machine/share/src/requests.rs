@@ -233,13 +233,10 @@ pub(crate) fn carry_out(tree: &mut Tree, header: &InHeader, data: &mut dyn Data)
         }
         op::FSYNCDIR => Ok(Answer::AfterSync(tree.sync_directory(node, fields.take::<FsyncIn>()?.fh)?, Vec::new())),
 
-        op::GETLK => Ok(answer(LkOut { lk: tree.test_lock(&Wanted::new(node, &fields.take()?)?)? })),
+        op::GETLK => Ok(answer(LkOut { lk: tree.test_lock(&Wanted::new(node, &fields.take()?, false)?)? })),
         op::SETLK | op::SETLKW => {
-            let wanted = Wanted::new(node, &fields.take::<LkIn>()?)?;
-            match tree.lock(&wanted) {
-                Err(Errno::AGAIN) if opcode == op::SETLKW => Ok(Answer::AfterLock(wanted)),
-                locked => locked.map(done),
-            }
+            let wanted = Wanted::new(node, &fields.take::<LkIn>()?, opcode == op::SETLKW)?;
+            Ok(tree.try_lock(&wanted)?.map_or(Answer::AfterLock(wanted), done))
         }
         _ => Err(Errno::NOSYS),
     }

@@ -194,8 +194,8 @@ impl State {
     fn tick(&mut self) -> Vec<Waiting> {
         for waiting in self.waiting.values_mut() {
             if let Until::Lock(wanted) = waiting.until {
-                let (result, not_before) = self.tree.serve(waiting.caller, |tree| tree.lock(&wanted));
-                if result != Err(Errno::AGAIN) {
+                let (result, not_before) = self.tree.serve(waiting.caller, |tree| tree.try_lock(&wanted));
+                if let Some(result) = result.transpose() {
                     waiting.until = Until::Time(not_before, result.map(|()| Vec::new()));
                 }
             }
@@ -215,8 +215,8 @@ impl State {
     fn waiting_threads(&self) -> impl Iterator<Item = Notice> {
         self.waiting.iter().filter_map(|(&ticket, waiting)| {
             let wait = match waiting.until {
-                Until::Time(..) => return None,
-                Until::Lock(_) => Wait::Lock,
+                Until::Lock(wanted) if wanted.is_blocking => Wait::Lock,
+                Until::Time(..) | Until::Lock(_) => return None,
                 Until::Sync => Wait::Sync,
             };
             Some(Notice::Waiting { thread: waiting.caller.thread, ticket, wait })

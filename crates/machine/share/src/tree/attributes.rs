@@ -24,6 +24,9 @@ impl Tree {
         let mut attr = Attr { ino: self.root.inode_number(status), ..status.attr };
         let partial_append = self.appends.get(&id).map_or(0, |partial| partial.bytes.len() as u64);
         attr.size += partial_append;
+        if status.kind().is_file() && self.note_replayed(id) {
+            self.drop_pages_if_newly_locked(id, &mut attr)?;
+        }
         let node = self.nodes.get_mut(id)?;
         let is_for_all = self.owners.show(&mut attr, owner, self.caller.uid, &mut node.visited);
         let is_changing = status.kind().is_file()
@@ -32,6 +35,15 @@ impl Tree {
         node.leases.attributes = if is_leased { Deadline::of_lease() } else { Deadline::default() };
         node.leases.size_stamp = status.size_stamp();
         Ok(AttrOut { attr, attr_valid_nsec: if is_leased { LEASE.subsec_nanos() } else { 0 }, ..AttrOut::default() })
+    }
+
+    /// The guest's kernel drops its pages when the time differs from the last one, which a write under the lock need
+    /// not have changed. These attributes have no lease, so no program sees them.
+    fn drop_pages_if_newly_locked(&mut self, id: NodeId, attr: &mut Attr) -> Result<()> {
+        if self.nodes.get(id)?.is_newly_locked {
+            attr.mtimensec ^= u32::try_from(self.nodes.unused_id() % 511).unwrap_or_default() + 1;
+        }
+        Ok(())
     }
 
     pub(super) fn present_found(&mut self, id: NodeId, found: &Found) -> Result<AttrOut> {
@@ -44,11 +56,7 @@ impl Tree {
         if let Some(fh) = fh {
             let found = Found::new(host::duplicate(self.file(id, fh)?)?)?;
             let mut shown = self.present_found(id, &found)?;
-            // The kernel drops its pages when the time differs from the last one, which a write under the lock
-            // need not have changed. These attributes have no lease, so no program sees them.
-            if self.nodes.get(id)?.is_newly_locked {
-                shown.attr.mtimensec ^= u32::try_from(self.nodes.unused_id() % 511).unwrap_or_default() + 1;
-            }
+            self.drop_pages_if_newly_locked(id, &mut shown.attr)?;
             return Ok(shown);
         }
         // A replay must not change the size under those who read an earlier version of a single file.

@@ -40,16 +40,18 @@ pub(crate) struct Wanted {
     fh: u64,
     owner: Owner,
     lock: FileLock,
+    /// Whether it waits for those who are in its way.
+    pub is_blocking: bool,
 }
 
 impl Wanted {
-    pub fn new(node: NodeId, request: &LkIn) -> Result<Self> {
+    pub fn new(node: NodeId, request: &LkIn, is_blocking: bool) -> Result<Self> {
         let LkIn { fh, lk: lock, .. } = *request;
         if ![READ, WRITE, UNLOCK].contains(&lock.type_) || lock.start > lock.end || lock.end > END {
             return Err(Errno::INVAL);
         }
         let owner = if request.lk_flags & LK_FLOCK == 0 { Owner::Ranges(request.owner) } else { Owner::Handle(fh) };
-        Ok(Self { node, fh, owner, lock })
+        Ok(Self { node, fh, owner, lock, is_blocking })
     }
 }
 
@@ -78,8 +80,8 @@ struct Private {
 #[derive(Default)]
 pub(super) struct Locks {
     files: HashMap<Identity, LockedFile>,
-    /// Whether a lock has been given up since this was last taken.
-    has_released: bool,
+    /// Whether a lock has been given up, or a replay has left a file, since this was last taken.
+    pub has_released: bool,
 }
 
 impl Locks {
@@ -114,9 +116,22 @@ impl Locks {
 }
 
 impl Tree {
-    /// Takes, changes or gives up a lock. Fails with `EAGAIN` if someone else is in the way.
-    pub fn lock(&mut self, wanted: &Wanted) -> Result<()> {
-        let Wanted { node: id, fh, owner, lock } = *wanted;
+    /// Takes, changes or gives up a lock. `None` means that the request must wait, and be tried again.
+    pub fn try_lock(&mut self, wanted: &Wanted) -> Result<Option<()>> {
+        // The guest's kernel discards attributes that are overtaken by others, here those of the replay. The new holder
+        // would then read its old pages.
+        if wanted.lock.type_ != UNLOCK && self.is_being_replayed(wanted.node) {
+            return Ok(None);
+        }
+        match self.lock(wanted) {
+            Err(Errno::AGAIN) if wanted.is_blocking => Ok(None),
+            locked => locked.map(Some),
+        }
+    }
+
+    /// Fails with `EAGAIN` if someone else is in the way.
+    fn lock(&mut self, wanted: &Wanted) -> Result<()> {
+        let Wanted { node: id, fh, owner, lock, .. } = *wanted;
         let handle = self.handle(id, fh)?;
         let (identity, is_writable) = (handle.identity, handle.is_writable());
         let holder = self.locks.files.get(&identity).and_then(|file| file.holders.get(&owner));
@@ -206,7 +221,8 @@ impl Tree {
     pub fn would_deadlock(&self, wanted: &Wanted, waiting: &[Wanted]) -> bool {
         let (mut open, mut seen) = (vec![wanted], HashSet::new());
         while let Some(next) = open.pop() {
-            let (Owner::Ranges(_), Some(handle)) = (next.owner, self.handles.get(&next.fh)) else { continue };
+            let handle = self.handles.get(&next.fh).filter(|_| next.is_blocking);
+            let (Owner::Ranges(_), Some(handle)) = (next.owner, handle) else { continue };
             for (blocker, _) in self.locks.blockers(handle.identity, next.owner, next.lock) {
                 if blocker == wanted.owner {
                     return true;

@@ -37,6 +37,8 @@ struct Replayer {
     pretend: Pretend,
     /// Whether its last lookup was answered with a file that does not exist.
     holds_stand_in: bool,
+    /// The last regular file whose attributes it was given.
+    file: Option<NodeId>,
 }
 
 /// With no lease, nobody else is shown it.
@@ -54,8 +56,10 @@ impl Tree {
             // Zero stands for the kernel, and for every thread outside the mount's PID namespace.
             Control::Replay(_) if thread == 0 => return Err(Errno::SRCH),
             Control::Replay(_) if threads.len() == MAX_REPLAYERS && !is_replaying => return Err(Errno::BUSY),
-            Control::Replay(pretend) => _ = threads.insert(thread, Replayer { pretend, holds_stand_in: false }),
-            Control::EndReplay => _ = threads.remove(&thread),
+            Control::Replay(pretend) => {
+                threads.insert(thread, Replayer { pretend, holds_stand_in: false, file: None });
+            }
+            Control::EndReplay => self.locks.has_released |= threads.remove(&thread).is_some(),
             Control::Nodes if is_replaying => return Ok(stand_in(NODES, libc::S_IFDIR | 0o700)),
             Control::Nodes | Control::Interrupt { .. } => return Err(Errno::PERM),
         }
@@ -64,6 +68,17 @@ impl Tree {
 
     pub fn is_replaying(&self) -> bool {
         self.replay.threads.contains_key(&self.caller.thread)
+    }
+
+    /// Notes that the caller is at this file, if it replays. Says whether it does.
+    pub(super) fn note_replayed(&mut self, id: NodeId) -> bool {
+        let Some(replayer) = self.replay.threads.get_mut(&self.caller.thread) else { return false };
+        self.locks.has_released |= replayer.file.replace(id).is_some_and(|last| last != id);
+        true
+    }
+
+    pub(super) fn is_being_replayed(&self, id: NodeId) -> bool {
+        self.replay.threads.values().any(|replayer| replayer.file == Some(id))
     }
 
     pub fn replay_lookup(&mut self, parent: NodeId, name: Name) -> Result<EntryOut> {

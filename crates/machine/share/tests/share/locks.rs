@@ -2,10 +2,12 @@
 
 use std::{fs, thread};
 
+use protocol::share::control::{Control, DONE, Pretend};
 use subfloor_share::Access;
 use testkit::run;
 
 use crate::fixture::{HOST_USER, Shared, shell};
+use crate::raw::{Client, Opcode, ROOT, Request};
 
 /// `elsewhere` runs a function in another process, and returns its truth.
 const PRELUDE: &str = "import struct
@@ -108,6 +110,25 @@ for _ in range(200):
             assert_eq!(fs::read_to_string(shared.host.join("n")).unwrap(), "00000600", "{lock}");
         }
     }
+}
+
+/// Otherwise the guest's kernel may discard the attributes that tell it to drop its pages.
+#[test]
+fn a_lock_is_granted_only_after_the_replay_of_a_change_to_its_file() {
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("f"), "").unwrap();
+    let mut client = Client::new(directory.path(), Access::ReadWrite);
+    let node = client.lookup(ROOT, "f");
+    let handle = client.number(node, Request::open(Opcode::Open, libc::O_RDWR)).unwrap();
+    let control = |control: Control| Request::named(Opcode::Lookup, str::from_utf8(&control.name()).unwrap());
+    assert_eq!(client.ask(ROOT, control(Control::Replay(Pretend::Nothing))), Err(DONE));
+    assert_eq!(client.lookup(ROOT, "f"), node);
+
+    // Only the lock's answer is empty.
+    client.send(2, node, Request::lock(handle));
+    assert!(!client.ask(node, Request::set_times()).unwrap().is_empty());
+    let answers = [client.ask(ROOT, control(Control::EndReplay)), client.receive()];
+    assert!(answers.contains(&Err(DONE)) && answers.contains(&Ok(Vec::new())), "{answers:?}");
 }
 
 #[test]

@@ -98,9 +98,19 @@ impl Request {
         with_names(Opcode::Setxattr, words(&[2, 0]), &[name, "x"])
     }
 
+    /// A write lock on the whole file, which does not wait for another.
+    pub fn lock(handle: u64) -> Self {
+        let range = [wide(0), wide(i64::MAX.cast_unsigned()), words(&[libc::F_WRLCK.cast_unsigned(), 0, 0, 0])];
+        Self(Opcode::Setlk, [wide(handle), wide(1), range.concat()].concat())
+    }
+
     pub fn encode(&self, node: u64) -> Vec<u8> {
+        self.encode_for(1, node)
+    }
+
+    fn encode_for(&self, thread: u32, node: u64) -> Vec<u8> {
         let length = u32::try_from(40 + self.1.len()).unwrap();
-        [words(&[length, self.0 as u32]), wide(7), wide(node), words(&[0, 0, 1, 0]), self.1.clone()].concat()
+        [words(&[length, self.0 as u32]), wide(7), wide(node), words(&[0, 0, thread, 0]), self.1.clone()].concat()
     }
 }
 
@@ -121,7 +131,15 @@ impl Client {
     }
 
     pub fn ask(&mut self, node: u64, request: Request) -> Result<Vec<u8>, Errno> {
-        self.socket.write_all(&request.encode(node)).unwrap();
+        self.send(1, node, request);
+        self.receive()
+    }
+
+    pub fn send(&mut self, thread: u32, node: u64, request: Request) {
+        self.socket.write_all(&request.encode_for(thread, node)).unwrap();
+    }
+
+    pub fn receive(&mut self) -> Result<Vec<u8>, Errno> {
         let reply = message::read(&self.socket, &mut self.buffer).unwrap().expect("the server hung up");
         match i32::from_le_bytes(reply[4..8].try_into().unwrap()) {
             0 => Ok(reply[16..].into()),
