@@ -22,6 +22,10 @@ const MAX_CLIENTS: usize = 128;
 impl Supervisor<'_> {
     pub fn on_request(&mut self, request: Request, caller: Caller) {
         let takes_input = !matches!(self.phase, Phase::Starting | Phase::Detaching | Phase::Saving);
+        // Its user may have made room a moment ago.
+        if matches!(request, Request::Stop(stop) if self.waits_for_room(stop)) {
+            self.retry_write();
+        }
         match request {
             Request::Rename(name) => caller.answer(self.rename(&name)),
             Request::SetRestart(policy) => caller.answer(self.set_restart(policy)),
