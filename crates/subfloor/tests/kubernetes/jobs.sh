@@ -16,14 +16,12 @@ finish_jobs
 kubectl delete jobs --all --cascade=foreground >&2
 soon has_settled
 before=$(traces)
-while sleep $((4 + RANDOM % 6)); [ ! -e enough ]; do on_node systemctl restart containerd; echo >>restarts; done &
 for first in $(seq 1 5 50); do
   for number in $(seq "$first" $((first + 4))); do job "$number"; done
+  # Restarts without end would keep a busy node from starting any pod.
+  for _ in 1 2; do sleep $((1 + RANDOM % 4)); on_node systemctl restart containerd; done
   finish_jobs
 done
-touch enough
-wait
-echo "containerd has restarted $(wc -l <restarts) times; $(kubectl get pods --no-headers | wc -l) pods have run" >&2
 logs() { kubectl get pods --field-selector status.phase=Succeeded -o name | xargs -n 1 kubectl -n "$NAMESPACE" logs | sort -u | grep -c '^done'; }
 comes 50 logs
 kubectl delete jobs --all --cascade=foreground >&2
