@@ -5,8 +5,9 @@ job() {
     containers: [{name: main, image: $BUSYBOX, command: [sh, -c, 'sleep 1; echo done $1']}]}}}}" | apply
 }
 finish_jobs() { kubectl wait --for=condition=Complete --timeout=600s jobs --all >&2; }
+# A restart can make containerd itself lose a pod's network namespace, whatever the runtime.
 traces() {
-  on_node sh -c "ps -eo comm= | grep -cE 'subfloor|qemu|ld-linux'; wc -l </proc/self/mounts; ip netns | wc -l
+  on_node sh -c "ps -eo comm= | grep -cE 'subfloor|qemu|ld-linux'; grep -vc nsfs /proc/self/mounts
     find /run/subfloor /run/containerd/io.containerd.runtime.v2.task $NODE_STORE /sys/fs/cgroup/memory/kubepods -name '*.lock' -o -print | wc -l" | xargs
 }
 has_settled() { local first; first=$(traces); sleep 12; [ "$first" = "$(traces)" ]; }
@@ -25,4 +26,6 @@ done
 logs() { kubectl get pods --field-selector status.phase=Succeeded -o name | xargs -n 1 kubectl -n "$NAMESPACE" logs | sort -u | grep -c '^done'; }
 comes 50 logs
 kubectl delete jobs --all --cascade=foreground >&2
+# containerd keeps the snapshot of a container that it was making for a day.
+on_node sh -c "ctr -n k8s.io leases ls | awk '/gc.expire/ {print \$1}' | xargs -r ctr -n k8s.io leases rm --sync" >&2
 comes "$before" traces

@@ -15,6 +15,7 @@ use std::thread;
 use std::time::Duration;
 
 use base::{At, Context, Kind, Lock, Result, ensure};
+use image::Images;
 pub use image::Settings;
 use sandbox::Host;
 use sandbox::pod::{Origin, Pod, PodOptions};
@@ -60,7 +61,7 @@ pub fn serve(
         prepare_template(&host).inspect_err(|error| tracing::warn!("no pod can start: {}", error.explained()))
     });
     images.runtime().block_on(async {
-        tokio::spawn(sweep(service.clone()));
+        tokio::spawn(sweep(service.clone(), images.clone()));
         let listener = tokio::net::UnixListener::from_std(listener)?;
         loop {
             let (socket, _) = listener.accept().await.context("cannot take a connection")?;
@@ -79,10 +80,14 @@ pub fn serve(
     })
 }
 
-async fn sweep(service: Arc<ImageService>) {
+async fn sweep(service: Arc<ImageService>, images: Images) {
     loop {
         if let Err(Status { message, .. }) = service.forget_pods().await {
             tracing::info!("cannot tell which pods have gone: {message}");
+        }
+        // containerd kills the shims that were starting when it was restarted, and a node seldom prunes.
+        if let Err(error) = tokio::task::block_in_place(|| images.store.remove_dead_leases()) {
+            tracing::warn!("{error}");
         }
         tokio::time::sleep(SWEEP_INTERVAL).await;
     }
