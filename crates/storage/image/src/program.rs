@@ -38,8 +38,11 @@ pub(crate) fn follow(images: &Images, command: &mut Command, on_line: &OnLine) -
             drop(exited);
         });
         if images.wait(&mut has_exited).is_err() {
+            // A container is outside the group, and Podman leaves it running.
+            let started = base::process::descendants(pid);
             let _ = kill_process_group(group, Signal::TERM);
             let _ = images.runtime().block_on(async { tokio::time::timeout(STOP_TIMEOUT, has_exited).await });
+            started.into_iter().for_each(base::process::kill);
         }
         // What it left behind would hold its output open.
         let _ = kill_process_group(group, Signal::KILL);

@@ -94,6 +94,14 @@ pub fn processor_time(pid: u32) -> Duration {
     user_and_system.filter_map(|ticks| ticks.parse::<u32>().ok()).map(|ticks| TICK * ticks).sum()
 }
 
+/// A process's children and theirs, as they are now, whatever their groups. There are none without /proc.
+pub fn descendants(pid: u32) -> Vec<u32> {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let lists: String = threads.filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok()).collect();
+    let children = lists.split_whitespace().filter_map(|child| child.parse().ok());
+    children.flat_map(|child| descendants(child).into_iter().chain([child])).collect()
+}
+
 /// Waits until our child has ended, and leaves it to be collected, so that its ID is not yet given to another.
 pub fn await_exit(pid: u32) {
     let Some(pid) = to_pid(pid) else { return };
