@@ -321,6 +321,8 @@ impl Helpers {
         let _turn = self.renewing.lock().unwrap_or_else(PoisonError::into_inner);
         let running = std::mem::take(&mut *self.running());
         let finished: Vec<_> = running.into_iter().map(|(name, helper)| (name, helper.finish())).collect();
+        // A thread may hold us a while longer, but the ports and addresses must be free when a stop returns.
+        *self.connection() = None;
         let recorded = finished.into_iter().filter_map(|(name, reads)| Some(reads.transpose()?.map(|it| (name, it))));
         recorded.collect()
     }
