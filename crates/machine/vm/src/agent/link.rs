@@ -167,7 +167,6 @@ impl Link {
     }
 
     /// A stream that starts with `request`, for what has no client but this process. Its reply is still to be read.
-    #[cfg(target_os = "linux")]
     pub(crate) fn request(&self, request: &Request) -> io::Result<protocol::mux::Stream> {
         let stream = self.mux().open()?;
         (&stream).write_all(&encode(request)?)?;
