@@ -36,7 +36,8 @@ systemd-run -u kubelet -p Restart=always /files/kubelet --config /var/lib/kubele
   --hostname-override n3 --node-labels subfloor=true
 END
 subfloor create n3 --image "oci:$CORPUS:base" --memory 5G --cpus 2 --allow "${REGISTRY%:*}/32" -v "$PWD/files:/files:ro" >&2
-trap 'status=$?; [ $status = 0 ] || subfloor exec n3 -- journalctl -n 40 >&2; subfloor delete --force n3 >&2
+trap 'status=$?; [ $status = 0 ] || subfloor exec n3 -- journalctl -n 40 >&2 || subfloor logs n3 --console | tail -n 60 >&2
+  subfloor delete --force n3 >&2
   command kubectl delete --ignore-not-found node n3 >&2; kubectl delete pods --all --force >&2; exit $status' EXIT
 subfloor exec n3 -- sh -c 'systemctl is-system-running --wait; sh -e /files/join' >&2
 
