@@ -11,7 +11,8 @@ use crate::tools::{LIFE, after_life, fetched, kernel_options, provide, shell};
 const EMULATE: &str = r#"
     mount -t binfmt_misc none /proc/sys/fs/binfmt_misc
     printf %s ":arm64:M:16:\x03\x00\xb7\x00::$EMULATOR:F" > /proc/sys/fs/binfmt_misc/register
-    export QEMU_LD_PREFIX=/usr/aarch64-linux-gnu
+    # A confined helper would lose the emulator's variable.
+    export QEMU_LD_PREFIX=/usr/aarch64-linux-gnu SUBFLOOR_CONFINEMENT=off
 "#;
 
 fn on_arm64(kernel: &str, script: &str) -> String {

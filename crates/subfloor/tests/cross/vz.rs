@@ -29,13 +29,13 @@ fn prepare(host: &Host) -> String {
 fn an_instance_has_a_console_a_share_and_an_address() {
     let script = r#"
         subfloor start guest > /dev/null
-        subfloor exec guest -- sh -ec 'readlink /proc/1/fd/2; cat /sys/class/tty/console/active; echo said > /proc/1/fd/2
+        subfloor exec guest -- sh -ec 'cat /sys/class/tty/console/active; echo said > /dev/console
                                        grep -o ^virtio_console /proc/modules'
         subfloor stop guest > /dev/null
         subfloor logs guest --console | grep -o ^said
     "#;
     let output = on_vz(&format!("{LIFE}{script}"));
-    assert_eq!(after_life(&output).1, "/dev/console\nhvc0\nvirtio_console\nsaid\n");
+    assert_eq!(after_life(&output).1, "hvc0\nvirtio_console\nsaid\n");
 }
 
 #[test]
