@@ -30,8 +30,7 @@ PANELS = {
     "From an empty host, with an image of 726 MB at 200 Mbit/s": [
         Bar("a pod under runc, with no VM", "kubernetes", "from an empty node: runc", True),
         Bar("a pod under Subfloor, streamed", "kubernetes", "from an empty node: Subfloor"),
-        Bar("run --lazy, until systemd is up", "start", "a lazy boot of full, with a boot set"),
-        Bar("run --lazy --warm, likewise", "start", "run --lazy --warm"),
+        Bar("run --lazy --warm, until systemd is up", "start", "run --lazy --warm"),
     ],
 }
 

@@ -48,8 +48,8 @@ def prepare(shared: Path) -> None:
 
 
 @contextmanager
-def guest(store: Path, name: str, shared: Path, *environment: str) -> Iterator[str]:
-    run(["env", *environment, *subfloor(store, "create", name, "--image", "base", "--init", "--net", "none", "-v", f"{shared}:/w")])
+def guest(store: Path, name: str, shared: Path, *environment: str, options: tuple[str, ...] = ()) -> Iterator[str]:
+    run(["env", *environment, *subfloor(store, "create", name, "--image", "base", "--init", "--net", "none", "-v", f"{shared}:/w", *options)])
     try:
         yield name
     finally:
@@ -68,7 +68,9 @@ def guest_on_virtiofsd(store: Path, shared: Path, work: Path) -> Iterator[str]:
     with background([tool(VIRTIOFSD), f"--socket-path={socket}", "-o", f"source={shared}", "-o", "cache=auto"]) as server:
         while not socket.exists() and server.poll() is None:
             time.sleep(0.05)
-        with guest(store, "peer", work / "empty", f"PATH={wrapper.parent}:{os.environ['PATH']}", "SUBFLOOR_CONFINEMENT=off") as name:
+        environment = [f"PATH={wrapper.parent}:{os.environ['PATH']}", "SUBFLOOR_CONFINEMENT=off"]
+        # The server takes one VMM, and making a template takes two.
+        with guest(store, "peer", work / "empty", *environment, options=("--cold",)) as name:
             shell(store, name, "mount -t virtiofs -o nosuid,nodev peer /w; echo 1024 > /sys/class/bdi/$(mountpoint -d /w)/read_ahead_kb")
             yield name
 
