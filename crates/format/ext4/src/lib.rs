@@ -41,12 +41,7 @@ pub fn write(tree: &Tree, spool: &Spool, file: &File, options: Options) -> Resul
     writer::write(tree, Some(spool), file, options)
 }
 
-/// Makes `file` an empty, journalled filesystem of `size` bytes, nearly all of them holes.
-pub fn format_empty(file: &File, size: u64, uuid: [u8; 16]) -> Result<(), Error> {
-    format_as(file, Options { form: Form::Writable { size: Some(size) }, uuid, has_smallest_journal: false })
-}
-
-/// Like [`format_empty`], with any options.
-pub fn format_as(file: &File, options: Options) -> Result<(), Error> {
+/// Makes `file` an empty filesystem, nearly all of it holes.
+pub fn format_empty(file: &File, options: Options) -> Result<(), Error> {
     writer::write(&Tree::default(), None, file, options).map(drop)
 }

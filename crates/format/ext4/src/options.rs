@@ -19,6 +19,10 @@ pub struct Options {
 }
 
 impl Options {
+    pub fn writable(size: u64, uuid: [u8; 16]) -> Self {
+        Self { form: Form::Writable { size: Some(size) }, uuid, has_smallest_journal: false }
+    }
+
     /// With a UUID that follows from `content`, a digest that covers the whole tree.
     pub fn derived(form: Form, content: &Digest) -> Self {
         let mut uuid = *content.bytes().first_chunk().expect("no digest is shorter than a UUID");

@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use base::{At, Context, FileError, Kind, ensure};
+use ext4::Options;
 use image::{Images, RootDisk};
 use protocol::boot::UpperState;
 use uuid::Uuid;
@@ -13,15 +14,19 @@ use uuid::Uuid;
 pub const DEFAULT_SIZE: u64 = 5 << 30;
 const ROOM_TO_FLUSH: u64 = 32 << 20;
 
-fn format(file: &File, size: u64, uuid: Uuid) -> io::Result<()> {
-    ext4::format_empty(file, size, uuid.into_bytes()).map_err(|error| io::Error::other(base::Error::from(error)))
+fn format(file: &File, options: Options) -> io::Result<()> {
+    ext4::format_empty(file, options).map_err(|error| io::Error::other(base::Error::from(error)))
+}
+
+fn with_new_uuid(size: u64) -> Options {
+    Options::writable(size, Uuid::new_v4().into_bytes())
 }
 
 /// An empty upper for one boot. Nothing is synced, since nothing will be wanted after a crash.
 ///
 /// It has no UUID, which all the guests of a template would share.
 pub fn create_throwaway(path: &Path, size: u64) -> Result<(), FileError> {
-    File::create_new(path).and_then(|file| format(&file, size, Uuid::nil())).at("create", path)
+    File::create_new(path).and_then(|file| format(&file, Options::writable(size, [0; 16]))).at("create", path)
 }
 
 /// That of a warm image. It is not synced either.
@@ -32,17 +37,13 @@ pub(crate) fn unpack(images: &Images, warm: &RootDisk, path: &Path) -> base::Res
 
 /// Puts an empty upper at `path`. After a crash there is either the old one or the new.
 pub(crate) fn create(path: &Path, size: u64) -> Result<(), FileError> {
-    base::replace(path, |file| format(file, size, Uuid::new_v4()))
+    base::replace(path, |file| format(file, with_new_uuid(size)))
 }
 
 /// The same for a disk whose room on the host counts against a limit.
 #[cfg(target_os = "linux")]
 pub(crate) fn create_with_smallest_journal(path: &Path, size: u64) -> Result<(), FileError> {
-    let (form, uuid) = (ext4::Form::Writable { size: Some(size) }, Uuid::new_v4().into_bytes());
-    let options = ext4::Options { form, uuid, has_smallest_journal: true };
-    base::replace(path, |file| {
-        ext4::format_as(file, options).map_err(|error| io::Error::other(base::Error::from(error)))
-    })
+    base::replace(path, |file| format(file, Options { has_smallest_journal: true, ..with_new_uuid(size) }))
 }
 
 /// Fails if the disk cannot have `size` bytes. Changes nothing.

@@ -49,7 +49,7 @@ fn drive(vmm: Vmm, store: &Path) {
     let RootDisk::File(lower) = &image.root else { panic!("the disk is not a file") };
     let directory = tempfile::tempdir().unwrap();
     let [upper, third, fourth] = ["upper", "third", "fourth"].map(|name| directory.path().join(name));
-    ext4::format_empty(&fs::File::create_new(&upper).unwrap(), 64 << 20, [1; 16]).unwrap();
+    ext4::format_empty(&fs::File::create_new(&upper).unwrap(), ext4::Options::writable(64 << 20, [1; 16])).unwrap();
     fs::write(&third, [b'3'; 4096]).unwrap();
     fs::write(&fourth, [b'4'; 4096]).unwrap();
     let disks = [

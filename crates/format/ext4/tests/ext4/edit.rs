@@ -2,7 +2,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use subfloor_ext4::{erase_unused, format_empty, prepare_to_grow};
+use subfloor_ext4::{Options, erase_unused, format_empty, prepare_to_grow};
 use tempfile::NamedTempFile;
 use testkit::{Mount, e2fsck, noise, run, tool};
 
@@ -21,7 +21,7 @@ fn remains(disk: &Path) -> String {
 
 fn formatted(size: u64) -> NamedTempFile {
     let disk = NamedTempFile::new().unwrap();
-    format_empty(disk.as_file(), size, [7; 16]).unwrap();
+    format_empty(disk.as_file(), Options::writable(size, [7; 16])).unwrap();
     disk
 }
 

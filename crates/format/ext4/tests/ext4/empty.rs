@@ -1,6 +1,6 @@
 use std::fs;
 
-use subfloor_ext4::{Error, format_empty};
+use subfloor_ext4::{Error, Options, format_empty};
 use tempfile::NamedTempFile;
 use testkit::{Mount, e2fsck, noise, run, tool};
 
@@ -11,7 +11,7 @@ const GIB: u64 = 1 << 30;
 
 fn formatted(size: u64) -> NamedTempFile {
     let disk = NamedTempFile::new().unwrap();
-    format_empty(disk.as_file(), size, [7; 16]).unwrap();
+    format_empty(disk.as_file(), Options::writable(size, [7; 16])).unwrap();
     assert_eq!(disk.as_file().metadata().unwrap().len(), size);
     disk
 }
@@ -55,7 +55,7 @@ fn is_sound_at_sizes_around_the_edges_of_groups() {
 fn replaces_what_the_file_held_and_has_usable_spare_superblocks() {
     let disk = NamedTempFile::new().unwrap();
     fs::write(disk.path(), noise(1, 8 << 20)).unwrap();
-    format_empty(disk.as_file(), GIB, [7; 16]).unwrap();
+    format_empty(disk.as_file(), Options::writable(GIB, [7; 16])).unwrap();
     assert!(bytes_on_disk(disk.as_file()) < MIB);
     assert!(
         run(tool("debugfs").args(["-c", "-b", "4096", "-s", "98304", "-R", "ls"]).arg(disk.path()))
@@ -67,10 +67,10 @@ fn replaces_what_the_file_held_and_has_usable_spare_superblocks() {
 fn refuses_sizes_that_cannot_work() {
     let file = tempfile::tempfile().unwrap();
     for size in [0, 4096, 4 * MIB] {
-        let error = format_empty(&file, size, [7; 16]).unwrap_err().to_string();
+        let error = format_empty(&file, Options::writable(size, [7; 16])).unwrap_err().to_string();
         assert!(error.ends_with("needs at least 5 MiB"), "{error}");
     }
     for size in [16 << 40, u64::MAX] {
-        assert!(matches!(format_empty(&file, size, [7; 16]), Err(Error::TooLarge)));
+        assert!(matches!(format_empty(&file, Options::writable(size, [7; 16])), Err(Error::TooLarge)));
     }
 }
