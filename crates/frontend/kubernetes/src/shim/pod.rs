@@ -30,7 +30,7 @@ const DISK_FILE: &str = ".subfloor.ext4";
 pub struct Sandbox {
     /// It stands for the guest, and has no program.
     pub process: Arc<Process>,
-    pub loss: Loss,
+    pub loss: Arc<Loss>,
     uid: String,
     host: Host,
     options: PodOptions,
@@ -75,7 +75,7 @@ impl Sandbox {
         };
         let (uid, host) = (spec.annotation("sandbox-uid").to_owned(), Host { images, program: Some(program) });
         let (guest, plugged) = (Mutex::new(Guest::Awaited), Mutex::default());
-        Ok(Self { process, loss: Loss::default(), uid, host, options, shares, guest, plugged })
+        Ok(Self { process, loss: Arc::default(), uid, host, options, shares, guest, plugged })
     }
 
     pub fn start(&self) -> Result<()> {
@@ -91,8 +91,7 @@ impl Sandbox {
             let failure =
                 outcome.inspect_err(|error| tracing::warn!("the pod's guest has ended: {}", error.explained()));
             let reason = failure.as_ref().map_or_else(base::Error::explained, |()| "it was stopped".into());
-            *lock(&loss.0) = Some(base::printable(&reason));
-            loss.1.notify_all();
+            loss.set_reason(base::printable(&reason));
             process.end(if failure.is_err() { LOST } else { KILLED });
         };
         let started = namespace::inside(&self.shares.namespace, || Pod::start(host, &self.options, origin, on_end));

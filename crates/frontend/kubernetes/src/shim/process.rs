@@ -27,7 +27,23 @@ const HEAD_START_OF_OOM: Duration = Duration::from_millis(200);
 const REASON_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Why a pod's guest has ended, once it has.
-pub type Loss = Arc<(Mutex<Option<String>>, Condvar)>;
+#[derive(Default)]
+pub struct Loss {
+    reason: Mutex<Option<String>>,
+    has_come: Condvar,
+}
+
+impl Loss {
+    pub fn set_reason(&self, reason: String) {
+        *lock(&self.reason) = Some(reason);
+        self.has_come.notify_all();
+    }
+
+    fn await_reason(&self) -> Option<String> {
+        let waited = self.has_come.wait_timeout_while(lock(&self.reason), REASON_TIMEOUT, |reason| reason.is_none());
+        waited.ok().and_then(|(reason, _)| reason.clone())
+    }
+}
 
 pub struct Process {
     pub target: Target,
@@ -90,7 +106,7 @@ impl Process {
     }
 
     /// Returns once its program runs.
-    pub fn start(self: &Arc<Self>, guest: Pod, loss: Loss) -> Answer<()> {
+    pub fn start(self: &Arc<Self>, guest: Pod, loss: Arc<Loss>) -> Answer<()> {
         let size = self.begin_start()?;
         let start = || {
             let (report, started) = crossbeam_channel::bounded(2);
@@ -132,10 +148,7 @@ impl Process {
 
     /// Only its log can tell the user, since containerd takes no reason with an exit.
     fn explain(&self, loss: &Loss) {
-        let (reason, has_come) = &**loss;
-        let waited = has_come.wait_timeout_while(lock(reason), REASON_TIMEOUT, |reason| reason.is_none());
-        let reason = waited.ok().and_then(|(reason, _)| reason.clone());
-        if let Some(reason) = reason {
+        if let Some(reason) = loss.await_reason() {
             let [_, mut stderr] = self.streams.outputs();
             let _ = writeln!(stderr, "subfloor: the pod's guest has ended: {reason}");
         }
