@@ -41,16 +41,6 @@ impl Store {
         }
         Ok(digests)
     }
-
-    /// Removes the files that killed processes have left, which prune also does.
-    pub fn remove_dead_leases(&self) -> Result<(), Error> {
-        for path in base::list(&self.own("leases"))? {
-            if let Some(mut dead) = Lock::try_existing(&path)? {
-                dead.remove_on_drop(true);
-            }
-        }
-        Ok(())
-    }
 }
 
 impl Lease {

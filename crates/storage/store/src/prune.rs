@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use base::{At, Lock};
@@ -180,28 +180,45 @@ impl Store {
         Ok(trash)
     }
 
+    /// Removes the leases of killed processes, which prune also does.
+    pub fn remove_dead_leases(&self) -> Result<(), Error> {
+        sweep(&self.own("leases"), Writers::OnlyUs, false, &mut Pruned::default())
+    }
+
     fn sweep_temporary_files(&self, dry_run: bool, pruned: &mut Pruned) -> Result<(), Error> {
-        let ours = [self.scratch_dir().to_owned(), self.own("leases")];
-        let shared = ALGORITHMS.map(|algorithm| self.blob_dir(algorithm));
-        for dir in ours.iter().cloned().chain(shared).chain(["tags", "refs"].map(|name| self.root().join(name))) {
-            for path in base::list(&dir)? {
-                let name = base::name(&path);
-                let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
-                let is_temporary = ours.contains(&dir) || extension == "tmp" || name.starts_with('.');
-                let is_dead_if_unlocked = LOCKED.contains(&extension)
-                    || is_temporary
-                        && extension != "json"
-                        && base::age(&path)?.is_some_and(|age| age > FOREIGN_TEMPORARY_LIFE);
-                if is_dead_if_unlocked
-                    && path.is_file()
-                    && let Some(mut dead) = Lock::try_existing(&path)?
-                {
-                    pruned.temporary_files += 1;
-                    pruned.temporary_bytes += dead.file().metadata().at("examine", dead.path())?.len();
-                    dead.remove_on_drop(!dry_run);
-                }
-            }
+        for dir in [self.scratch_dir(), &self.own("leases")] {
+            sweep(dir, Writers::OnlyUs, dry_run, pruned)?;
+        }
+        let blob_dirs = ALGORITHMS.map(|algorithm| self.blob_dir(algorithm));
+        for dir in blob_dirs.into_iter().chain(["tags", "refs"].map(|name| self.root().join(name))) {
+            sweep(&dir, Writers::AnyTool, dry_run, pruned)?;
         }
         Ok(())
     }
+}
+
+#[derive(PartialEq)]
+enum Writers {
+    OnlyUs,
+    AnyTool,
+}
+
+/// Removes the temporary files of `dir` whose writers have died.
+fn sweep(dir: &Path, writers: Writers, dry_run: bool, pruned: &mut Pruned) -> Result<(), Error> {
+    for path in base::list(dir)? {
+        let name = base::name(&path);
+        let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+        let is_temporary = writers == Writers::OnlyUs || extension == "tmp" || name.starts_with('.');
+        let is_dead_if_unlocked = LOCKED.contains(&extension)
+            || is_temporary && extension != "json" && base::age(&path)?.is_some_and(|age| age > FOREIGN_TEMPORARY_LIFE);
+        if is_dead_if_unlocked
+            && path.is_file()
+            && let Some(mut dead) = Lock::try_existing(&path)?
+        {
+            pruned.temporary_files += 1;
+            pruned.temporary_bytes += dead.file().metadata().at("examine", dead.path())?.len();
+            dead.remove_on_drop(!dry_run);
+        }
+    }
+    Ok(())
 }
