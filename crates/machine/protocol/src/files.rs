@@ -115,7 +115,12 @@ pub struct Receiver<R> {
 impl<R: Read> Receiver<R> {
     /// Writes one tree to `destination`, or into it as `name` if it is a directory.
     pub fn receive(&mut self, destination: &Path, name: Option<&OsStr>) -> io::Result<()> {
-        let entry = Entry::receive(&mut self.stream)?;
+        let top = Entry::receive(&mut self.stream)?;
+        self.receive_below(top, destination, name)
+    }
+
+    /// The same, for a caller that has read the top `entry` itself.
+    pub fn receive_below(&mut self, entry: Entry, destination: &Path, name: Option<&OsStr>) -> io::Result<()> {
         match name {
             Some(name) if destination.is_dir() => self.write(entry, &destination.join(name), 0),
             // The directory that takes the contents is the caller's, and keeps its own mode.

@@ -135,7 +135,7 @@ pub(crate) fn check(mounts: &[Mount], vmm: Vmm) -> Result<()> {
             }
             MountSource::Share(source) => {
                 let shown = source.display();
-                let hint = "bring it back, or change the mounts with `subfloor update`";
+                let hint = "bring it back, or change the mounts with `subfloor update -v`";
                 let real = source.canonicalize().map_err(|error| {
                     Kind::NotFound.error(format!("the share {shown} has gone ({error})")).with_hint(hint)
                 })?;

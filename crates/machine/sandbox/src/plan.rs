@@ -269,8 +269,10 @@ impl Plan {
 
     fn add_disks(&mut self, image: &Bootable, fills: bool) {
         let records_reads = matches!(self.lifetime, Lifetime::Throwaway { records_reads: true });
+        // After any failed read, a command's status would pass our failure off as its own result.
+        let fatal = if self.main.is_some() { FailedRead::Any } else { FailedRead::Gone };
         // An instance may hold work that a stop would lose, and its image may be pushed again.
-        let lost_by = self.is_attached().then_some(FailedRead::Gone);
+        let lost_by = self.is_attached().then_some(fatal);
         let job = |disk: &RootDisk, fill: Option<Fill>| DiskJob {
             disk: disk.clone(),
             fill: fill.filter(|_| fills),

@@ -20,7 +20,6 @@ use crate::source::resolved::{Resolved, Supplier};
 use crate::stored::{holds_form, indexed_manifest, is_lost, put_manifest_from};
 use crate::streaming::{COULD_STREAM, LazyOptions, is_stream_wanted};
 use crate::trust::keys::public_keys;
-use crate::trust::policy::repository_of;
 
 /// The image can be pulled whole, so a registry that is slow to list its referrers must not hold it up.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -171,11 +170,10 @@ fn search(resolved: &Resolved) -> Result<Result<Attached, String>> {
             Err(_) => obstacle = Some(format!("no answer in {} s", SEARCH_TIMEOUT.as_secs())),
         }
     }
-    let name = resolved.repositories().first().map(repository_of).unwrap_or_else(|| "REF".into());
     Ok(Err(match (faults.first(), obstacle) {
         (Some(fault), _) => format!("no attached index is trusted: {fault}"),
         (None, Some(obstacle)) => format!("no attached index was found: {obstacle}"),
-        (None, None) => format!("no index is attached to it; `subfloor image index {name}@{image}` attaches one"),
+        (None, None) => "no index is attached to it; see `subfloor image index --help`".into(),
     }))
 }
 

@@ -200,7 +200,7 @@ impl Endpoint {
         let repository = format!("{}/{}", self.registry.host, self.name);
         move |error| match error {
             Error::Status { status, detail, .. } if status == 404 => {
-                Error::NotFound { repository, what, is_certain: !detail.is_empty() }
+                Error::NotFound { repository, what, is_certain: !detail.is_empty(), mirror_failure: None }
             }
             other => other,
         }

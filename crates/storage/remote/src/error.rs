@@ -25,12 +25,14 @@ pub enum Error {
     },
     #[error("{host} does not take this user name and password")]
     WrongPassword { host: String },
-    #[error("{what} is not in {repository}")]
+    #[error("{what} is not in {repository}{}", mirror_failure.as_ref().map(|it| format!(", and its mirror has failed: {it}")).unwrap_or_default())]
     NotFound {
         repository: String,
         what: String,
         /// The 404 had a registry's error in it. A bare one may come from a proxy whose registry is down.
         is_certain: bool,
+        /// Why a mirror, which may have it, could not be asked.
+        mirror_failure: Option<String>,
     },
     #[error("{host} sent {what}")]
     Protocol { host: String, what: String },

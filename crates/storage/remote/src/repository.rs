@@ -226,7 +226,7 @@ impl Repository {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let (mut skipped, mut has_failed_mirror) = (Vec::new(), false);
+        let (mut skipped, mut failure) = (Vec::new(), None);
         for (mirror, failed_at) in &self.shared.mirrors {
             if failed_at.lock().unwrap().is_some_and(|time| time.elapsed() < MIRROR_COOLDOWN) {
                 skipped.push(mirror);
@@ -238,7 +238,7 @@ impl Repository {
                 Err(error) => {
                     tracing::warn!("passing over a mirror: {error}");
                     *failed_at.lock().unwrap() = Some(Instant::now());
-                    has_failed_mirror = true;
+                    failure = Some(error.to_string());
                 }
             }
         }
@@ -247,12 +247,14 @@ impl Repository {
         for mirror in skipped.into_iter().filter(|_| outcome.is_err()).collect::<Vec<_>>() {
             match attempt(mirror.clone()).await {
                 Ok(value) => return Ok(value),
-                Err(error) => has_failed_mirror |= !error.is_not_found(),
+                Err(error) if error.is_not_found() => {}
+                Err(error) => failure = Some(error.to_string()),
             }
         }
         // A mirror may have what its registry never had, such as an index that it made.
-        if let Err(Error::NotFound { is_certain, .. }) = &mut outcome {
-            *is_certain &= !has_failed_mirror;
+        if let Err(Error::NotFound { is_certain, mirror_failure, .. }) = &mut outcome {
+            *is_certain &= failure.is_none();
+            *mirror_failure = failure;
         }
         outcome
     }
@@ -261,7 +263,8 @@ impl Repository {
 async fn ask_for_manifest(endpoint: &Endpoint, method: Method, target: &str) -> Result<Response, Error> {
     let request = Request::new(method).header(header::ACCEPT, &media_type::DOCUMENTS.join(", "));
     let response = endpoint.send(Access::Pull, Target::Path(&format!("manifests/{target}")), request).await;
-    response.map_err(endpoint.name_missing(format!("manifest {target}")))
+    let what = if target.parse::<Digest>().is_ok() { "manifest" } else { "the tag" };
+    response.map_err(endpoint.name_missing(format!("{what} {target}")))
 }
 
 async fn get_manifest(endpoint: Arc<Endpoint>, target: &str) -> Result<Document, Error> {

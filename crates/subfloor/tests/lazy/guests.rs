@@ -191,6 +191,24 @@ fn a_run_ends_at_once_when_its_disk_is_gone_and_the_next_asks_for_the_tag_again(
 }
 
 #[test]
+fn a_run_whose_read_has_timed_out_does_not_give_its_commands_status() {
+    let (site, reader) = (Site::start(), cli());
+    let image = site.publish("app", &[1, 2, 3], &["--form=chunked"]);
+    reader.set_config("lazy_read_timeout: 2s");
+    let script = "echo up; read go; cat /data/* >/dev/null; true";
+    let mut running =
+        reader.command(&["run", "-i", "--lazy", &image.reference, "--net", "none", "--", "sh", "-c", script]);
+    let mut running = running.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    running.stdout.as_mut().unwrap().read_exact(&mut [0; 3]).unwrap();
+
+    site.proxy.go_down();
+    drop(running.stdin.take());
+    let output = running.wait_with_output().unwrap();
+    let error = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.code() == Some(125) && error.contains("is lost: gave up on blob"), "{error}");
+}
+
+#[test]
 fn an_instance_on_an_unverified_disk_is_stopped_by_a_mismatch() {
     let site = Site::start();
     let image = site.publish_as_shed(&site.publish("app", &[1, 2, 3], &[]));

@@ -23,8 +23,6 @@ set_up() {
       ;;
     docs/guides/sandbox.md)
       publish "$python" python:3
-      mkdir task
-      echo 'open("result.json", "w").write("{}")' >task/main.py
       ;;
     docs/boot.md)
       subfloor image tag "$systemd" my-image-with-a-kernel

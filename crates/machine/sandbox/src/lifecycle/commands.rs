@@ -2,7 +2,6 @@
 
 use base::{Kind, Result, ensure};
 use protocol::agent::Exec;
-use vm::agent;
 
 use crate::attached::{Spawned, attend};
 use crate::command::{Command, Output};
@@ -38,7 +37,10 @@ fn request_for(host: &Host, instance: &Instance, command: &Command, is_detached:
 }
 
 fn lost(instance: &Instance) -> base::Error {
-    if instance.is_suspended() { instance.not_running().into() } else { agent::Error::Lost.into() }
+    if instance.is_suspended() {
+        return instance.not_running().into();
+    }
+    Kind::Guest.error(format!("the command was cut off, since {} has stopped or lost its connection", instance.name()))
 }
 
 pub fn logs(instance: &Instance, options: LogOptions) -> Result<Logs> {

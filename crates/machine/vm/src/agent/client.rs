@@ -126,9 +126,15 @@ impl Agent {
         let room = absolute.ancestors().find_map(|directory| base::free_space(directory).ok()).unwrap_or(u64::MAX);
         // A guest does not get to make set-user-ID programs, or places that other users can write to.
         let mode_mask = 0o755;
-        let stream = BufReader::with_capacity(CHUNK, &self);
+        let mut stream = BufReader::with_capacity(CHUNK, &self);
+        let top = files::Entry::receive(&mut stream)?;
+        // Whoever then read the copy would read a file of the host that the guest has chosen.
+        if let files::Entry::Symlink(..) = top {
+            let reason = format!("{} is a symbolic link in the guest; name its target", source.display());
+            return Err(Error::Io(io::Error::other(reason)));
+        }
         let mut receiver = files::Receiver { stream, room, mode_mask, writes_directly: false, owner: None };
-        Ok(receiver.receive(destination, files::name_of(source))?)
+        Ok(receiver.receive_below(top, destination, files::name_of(source))?)
     }
 
     /// The copies belong to `user`, which is root if it is empty.

@@ -72,8 +72,12 @@ fn no_name_or_link_leads_out_of_the_destination() {
     let written = fs::symlink_metadata(scene.path("inside/tree/link")).unwrap();
     assert_eq!(written.permissions().mode(), 0o100_755);
 
-    for (target, planted) in [("outside", "inside/a"), ("outside/kept", "inside/b"), ("outside/new", "inside/c")] {
-        scene.download(&encode(&[link(target)]), planted).unwrap();
+    let planted = "inside/tree/link";
+    for target in ["outside", "outside/kept", "outside/new"] {
+        let alone = scene.download(&encode(&[link(target)]), "inside/result");
+        assert!(alone.unwrap_err().to_string().contains("in the guest") && !scene.path("inside/result").is_symlink());
+
+        scene.download(&encode(&[top.clone(), link(target), Entry::End]), "inside").unwrap();
         let again = scene.download(&encode(&[file("tree")]), planted);
         assert!(again.unwrap_err().to_string().contains("is a symbolic link") && scene.path(planted).is_symlink());
     }

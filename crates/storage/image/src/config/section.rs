@@ -116,7 +116,7 @@ impl<'de, T: Keys> Visitor<'de> for SectionVisitor<T> {
                 }
                 Some(_) => {}
                 None if map.next_value::<Unknown>()?.may_be_policy(&key) => {
-                    let advice = "rules count only indented below a top-level `trust:`";
+                    let advice = "rules count only indented below a top-level `trust:` or `indexers:`";
                     return Err(A::Error::custom(format!(
                         "unknown key {key:?} on line {line} looks like trust; {advice}"
                     )));

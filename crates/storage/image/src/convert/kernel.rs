@@ -63,7 +63,11 @@ pub fn default_kernel(images: &Images, lease: &Lease) -> Result<KernelBlobs> {
     }
     match Kernel::host() {
         Ok(Some(kernel)) => put_host_kernel(images, lease, &kernel),
-        Ok(None) => Err(Kind::NotFound.error("neither the image nor this host has a kernel").with_hint(HINT)),
+        Ok(None) => {
+            let message =
+                format!("there is no kernel in the image, on this host or in {}", images.store.root().display());
+            Err(Kind::NotFound.error(message).with_hint(HINT))
+        }
         Err(error) => {
             let reason = format!("{:#}", base::Error::from(error));
             let message = format!("the image has no kernel, and the host's is of no use ({reason})");

@@ -10,7 +10,7 @@ async fn a_manifest_is_checked_and_bounded() {
     app.put_manifest("a", &manifest).await.unwrap();
     let error = app.manifest("absent").await.unwrap_err();
     assert!(error.is_not_found());
-    assert_says(&error, &format!("manifest absent is not in {}/app", fixture.faulty.host()));
+    assert_says(&error, &format!("the tag absent is not in {}/app", fixture.faulty.host()));
 
     let other = fixture.manifest("b").bytes().to_vec();
     fixture

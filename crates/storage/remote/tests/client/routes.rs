@@ -199,6 +199,9 @@ async fn mirrors_serve_reads_and_never_pushes() {
         origin.download(&app).await.unwrap();
     }
     assert_eq!(mirror.faulty.requests().len(), 1, "a failing mirror is passed over");
+    mirror.faulty.inject(Fault::Status(503), 1, |_| true);
+    let error = app.manifest("absent").await.unwrap_err().to_string();
+    assert!(error.contains(&format!("its mirror has failed: {} answered 503", mirror.faulty.host())), "{error}");
     origin.faulty.go_down();
     origin.download(&app).await.unwrap();
 }
