@@ -18,12 +18,11 @@ use crate::{plan, upper};
 /// Returns once its memory is on the host's disk, and free. One that is suspended stays so.
 pub fn suspend(host: &Host, instance: &Instance) -> Result<()> {
     ensure!(!instance.own().is_attached, Error::Attached(instance.name().into()));
-    if instance.is_suspended() && !instance.is_running() {
-        return Ok(());
-    }
-    let client = Client::of(instance, &host.images.progress)?;
     check_savable(instance)?;
-    client.suspend()
+    if instance.is_running() || !instance.is_suspended() {
+        Client::of(instance, &host.images.progress)?.suspend()?;
+    }
+    Ok(())
 }
 
 pub fn fork(host: &Host, source: &mut Instance, name: &str, options: &ForkOptions) -> Result<Instance> {
