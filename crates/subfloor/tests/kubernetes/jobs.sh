@@ -7,9 +7,11 @@ job() {
 finish_jobs() { kubectl wait --for=condition=Complete --timeout=600s jobs --all >&2; }
 # A restart can make containerd itself lose a pod's network namespace, whatever the runtime.
 traces() {
-  on_node sh -c "ps -eo comm= | grep -cE 'subfloor|qemu|ld-linux'; grep -vc nsfs /proc/self/mounts
-    find /run/subfloor /run/containerd/io.containerd.runtime.v2.task $NODE_STORE /sys/fs/cgroup/memory/kubepods -name '*.lock' -o -print | wc -l" | xargs
+  on_node sh -c "ps -eo comm= | grep -E 'subfloor|qemu|ld-linux'; grep -v nsfs /proc/self/mounts
+    find /run/subfloor /run/containerd/io.containerd.runtime.v2.task $NODE_STORE /sys/fs/cgroup/memory/kubepods -name '*.lock' -o -print" | sort
 }
+# What earlier pods have left may be collected meanwhile, so only new traces count.
+new_traces() { local now; now=$(traces) && echo "new: [$(comm -13 <(echo "$before") <(echo "$now"))]"; }
 has_settled() { local first; first=$(traces); sleep 12; [ "$first" = "$(traces)" ]; }
 
 job 0
@@ -28,4 +30,4 @@ comes 50 logs
 kubectl delete jobs --all --cascade=foreground >&2
 # containerd keeps the snapshot of a container that it was making for a day.
 on_node sh -c "ctr -n k8s.io leases ls | awk '/gc.expire/ {print \$1}' | xargs -r ctr -n k8s.io leases rm --sync" >&2
-comes "$before" traces
+comes 'new: []' new_traces
