@@ -1,5 +1,6 @@
 //! A guest's frames, to a gateway whose rules deny everything. Its own name server takes TCP, so that is reached too.
 
+use std::io;
 use std::os::unix::net::UnixDatagram;
 use std::sync::mpsc;
 use std::thread;
@@ -43,7 +44,11 @@ pub fn run(input: &[u8]) -> bool {
         for _ in 0..3 {
             wire.send(&arp(MARK)).unwrap();
             loop {
-                let length = wire.recv(&mut reply).expect("the gateway has stopped answering");
+                let length = match wire.recv(&mut reply) {
+                    // By libFuzzer's alarm.
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                    received => received.expect("the gateway has stopped answering"),
+                };
                 assert!(length <= 1514);
                 match &reply[..length] {
                     reply if reply.starts_with(&MARK) => break,
