@@ -38,6 +38,8 @@ const PING_TIMEOUT: Duration = Duration::from_secs(30);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 /// The agent's channel may close a moment before the console says why, and the console before the VMM exits.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a kernel that panics may take to stop its CPUs.
+const PANIC_TIMEOUT: Duration = Duration::from_secs(1);
 /// A restored guest has only to open its channel again.
 const RESTORE_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -374,6 +376,10 @@ impl Shared {
         let mut confirmed = Signs::default();
         while !confirmed.any() && !console.wait(Duration::MAX, has_signs).closed {
             let signs = console.take_signs();
+            // A kernel says that it panics before it stops its other CPUs, where the agent may still answer.
+            if let Some(LastWords::Panic(_)) = signs.last_words {
+                console.wait(PANIC_TIMEOUT, |_| false);
+            }
             if !self.agent_answers() {
                 confirmed = signs;
             }
