@@ -11,7 +11,7 @@ traces() {
     find /run/subfloor /run/containerd/io.containerd.runtime.v2.task $NODE_STORE /sys/fs/cgroup/memory/kubepods -name '*.lock' -o -print" | sort
 }
 # What earlier pods have left may be collected meanwhile, so only new traces count.
-new_traces() { local now; now=$(traces) && echo "new: [$(comm -13 <(echo "$before") <(echo "$now"))]"; }
+new_traces() { local now; now=$(traces); [[ $now = */run/subfloor* ]] && echo "new: [$(comm -13 <(echo "$before") <(echo "$now"))]"; }
 has_settled() { local first; first=$(traces); sleep 12; [ "$first" = "$(traces)" ]; }
 
 job 0
