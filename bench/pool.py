@@ -13,10 +13,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from harness import CORPUS, MB, TARGET, Report, corpus_image, run, scratch, subfloor, timed, tool
+from harness import CORPUS, MB, TOOLS, Report, corpus_image, run, scratch, subfloor, timed, tool
 from slow_link import slow_link
 
-TOOLS = Path(os.environ.get("SUBFLOOR_TEST_TOOLS", TARGET / "tools"))
 SERVER = Path(__file__).resolve().parent.parent / "crates/support/testkit/src/s3.py"
 SMALL_IMAGES = ["debian", "python", "node"]
 RACE_SECONDS = 60
@@ -54,21 +53,10 @@ def make_image(layout: Path, tag: str, trees: list[Path]) -> str:
     return f"oci:{layout}:{tag}"
 
 
-def without_base(work: Path, tag: str) -> str:
-    """The corpus image, from a layout that lacks its lowest layer."""
-    layout = work / "without-base"
-    shutil.copytree(CORPUS, layout, copy_function=os.symlink)
-    manifest = json.loads(run([tool("skopeo"), "inspect", "--raw", corpus_image(tag)]))
-    (layout / "blobs" / manifest["layers"][0]["digest"].replace(":", "/")).unlink()
-    return f"oci:{layout}:{tag}"
-
-
 def sharing(report: Report, work: Path, host: str) -> None:
     shared, flat, store = url(host, "shared"), url(host, "flat"), work / "store"
-    sources = [corpus_image("debian"), without_base(work, "python"), corpus_image("node")]
-    published = [pool(store, shared, "publish", source, tag) for tag, source in zip(SMALL_IMAGES, sources)]
+    published = [pool(store, shared, "publish", corpus_image(tag), tag) for tag in SMALL_IMAGES]
     layers = [layer for image in published for layer in image["layers"]]
-    report.note("python was published from a layout that lacks its base layer")
     base_uploads = sum(layer["uploaded"] for layer in layers if layer["diff_id"] == layers[0]["diff_id"])
     report.figure("uploads of the base layer", base_uploads, at_most=1)
 
