@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
 use reqwest::StatusCode;
 use url::Url;
@@ -10,6 +11,9 @@ use url::Url;
 use crate::auth::Auth;
 use crate::transport::{Request, Response, Transport};
 use crate::{Error, Options, address};
+
+/// How long a mirror that failed is passed over.
+const MIRROR_COOLDOWN: Duration = Duration::from_secs(60);
 
 /// Every registry that a client has dealt with.
 pub struct Registries {
@@ -47,6 +51,8 @@ pub struct Registry {
     pub auth: Auth,
     /// Whether a request has succeeded.
     pub has_served: AtomicBool,
+    /// When it last failed as a mirror of each repository.
+    failed_at: Mutex<HashMap<String, Instant>>,
     plain_http: bool,
     /// The root URL that has answered.
     pub base: OnceLock<Url>,
@@ -62,6 +68,7 @@ impl Registry {
             chunk_limit: OnceLock::new(),
             auth: Auth::default(),
             has_served: false.into(),
+            failed_at: Mutex::default(),
             base: OnceLock::new(),
         }
     }
@@ -70,6 +77,17 @@ impl Registry {
     pub fn has_used_login(&self) -> bool {
         self.auth.has_used_credentials.load(Ordering::SeqCst)
             || self.transport.has_client_certificate.load(Ordering::SeqCst)
+    }
+
+    /// Notes that it has failed as a mirror of `repository`. Returns whether that is news.
+    pub fn note_failure(&self, repository: &str) -> bool {
+        let mut failed_at = self.failed_at.lock().unwrap();
+        failed_at.retain(|_, time| time.elapsed() < MIRROR_COOLDOWN);
+        failed_at.insert(repository.to_owned(), Instant::now()).is_none()
+    }
+
+    pub fn has_failed_lately(&self, repository: &str) -> bool {
+        self.failed_at.lock().unwrap().get(repository).is_some_and(|time| time.elapsed() < MIRROR_COOLDOWN)
     }
 
     pub fn bad_referral(&self, reason: &str) -> Error {

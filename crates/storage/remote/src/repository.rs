@@ -1,7 +1,6 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
 
 use base::retry::Policy;
 use oci::{Digest, Document, MAX_MANIFEST_SIZE, media_type};
@@ -14,9 +13,6 @@ use crate::transport::{Request, Response};
 use crate::upload::stat;
 use crate::{Error, Payload, upload};
 
-/// How long a mirror that failed is passed over.
-const MIRROR_COOLDOWN: Duration = Duration::from_secs(60);
-
 /// One repository of a registry. Reads try its mirrors first. The requests of a push go only to the registry itself.
 #[derive(Clone)]
 pub struct Repository {
@@ -27,15 +23,14 @@ pub struct Repository {
 struct Shared {
     /// The repository at the registry itself.
     upstream: Arc<Endpoint>,
-    /// Each with the time at which it last failed.
-    mirrors: Vec<(Arc<Endpoint>, Mutex<Option<Instant>>)>,
+    mirrors: Vec<Arc<Endpoint>>,
     /// Where each blob last redirected to, and the endpoint that did so. Later ranges go straight there.
     signed_urls: Mutex<HashMap<Digest, (Arc<Endpoint>, Url)>>,
 }
 
 impl Repository {
     pub(crate) fn new(policy: Policy, upstream: Endpoint, mirrors: Vec<Endpoint>) -> Self {
-        let mirrors = mirrors.into_iter().map(|mirror| (Arc::new(mirror), Mutex::default())).collect();
+        let mirrors = mirrors.into_iter().map(Arc::new).collect();
         let shared = Shared { upstream: Arc::new(upstream), mirrors, signed_urls: Mutex::default() };
         Self { policy, shared: Arc::new(shared) }
     }
@@ -52,19 +47,19 @@ impl Repository {
 
     /// Each mirror alone, with one attempt, and then the registry alone. A mirror's list of anything may be out of date.
     pub fn each_alone(&self) -> Vec<Self> {
-        let mirrors = self.shared.mirrors.iter().map(|(mirror, _)| self.only_at(mirror).with_attempts(1));
+        let mirrors = self.shared.mirrors.iter().map(|mirror| self.only_at(mirror).with_attempts(1));
         mirrors.chain([self.without_mirrors()]).collect()
     }
 
     /// For after bytes that failed their digest, which any mirror may have sent.
     pub fn pass_over_mirrors(&self) {
-        self.shared.mirrors.iter().for_each(|(mirror, _)| self.pass_over(&mirror.registry.host));
+        self.shared.mirrors.iter().for_each(|mirror| self.pass_over(&mirror.registry.host));
     }
 
     /// Sends the mirror at `host`, if there is one, to the back of the line.
     pub(crate) fn pass_over(&self, host: &str) {
-        for (_, failed_at) in self.shared.mirrors.iter().filter(|(mirror, _)| mirror.registry.host == host) {
-            *failed_at.lock().unwrap() = Some(Instant::now());
+        for mirror in self.shared.mirrors.iter().filter(|mirror| mirror.registry.host == host) {
+            mirror.registry.note_failure(&mirror.name);
         }
     }
 
@@ -75,7 +70,7 @@ impl Repository {
 
     /// Whether the registry or a mirror has served this client, and none of them has been given a login.
     pub fn was_read_without_login(&self) -> bool {
-        let endpoints = self.shared.mirrors.iter().map(|(mirror, _)| mirror).chain([&self.shared.upstream]);
+        let endpoints = self.shared.mirrors.iter().chain([&self.shared.upstream]);
         let mut registries = endpoints.map(|endpoint| &endpoint.registry);
         registries.clone().any(|registry| registry.has_served.load(Ordering::SeqCst))
             && !registries.any(|it| it.has_used_login())
@@ -227,8 +222,8 @@ impl Repository {
         F: Future<Output = Result<T, Error>>,
     {
         let (mut skipped, mut failure) = (Vec::new(), None);
-        for (mirror, failed_at) in &self.shared.mirrors {
-            if failed_at.lock().unwrap().is_some_and(|time| time.elapsed() < MIRROR_COOLDOWN) {
+        for mirror in &self.shared.mirrors {
+            if mirror.registry.has_failed_lately(&mirror.name) {
                 skipped.push(mirror);
                 continue;
             }
@@ -236,8 +231,9 @@ impl Repository {
                 Ok(value) => return Ok(value),
                 Err(error) if error.is_not_found() => {}
                 Err(error) => {
-                    tracing::warn!("passing over a mirror: {error}");
-                    *failed_at.lock().unwrap() = Some(Instant::now());
+                    if mirror.registry.note_failure(&mirror.name) {
+                        tracing::warn!("passing over a mirror: {error}");
+                    }
                     failure = Some(error.to_string());
                 }
             }

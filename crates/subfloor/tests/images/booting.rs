@@ -31,7 +31,7 @@ fn an_image_boots_after_garbage_collection_and_after_a_plain_copy() {
     skopeo_copy(&[], &format!("docker://{from}"), &format!("docker://{to}"));
     let (runs, pulls) = (cli(), cli());
     assert!(boot(&runs, &to).contains("rebuilding them from its layers"));
-    assert!(notes(&pulls, &["image", "pull", &to]).contains("rebuilding them from its layers"));
+    assert!(pulls.notes(&["image", "pull", &to]).contains("rebuilding them from its layers"));
     assert_eq!(tagged(&pulls, "copied-1"), *manifest.digest());
     let disk = manifest.annotated_blob(annotation::EROFS).unwrap().unwrap();
     assert!(store(&pulls).has_blob(&disk), "the same layers give the same disk");

@@ -126,7 +126,7 @@ fn a_broken_tag_stops_prune_but_not_ls_or_its_own_removal() {
     write(&cli.store().join("tags/gone.json"), json!({ "digest": Digest::of(b"") }));
     assert!(cli.fails(&["image", "prune"]).contains("nothing was deleted: cannot tell what tag a needs"));
     assert!(store(&cli).has_blob(loose.digest()));
-    assert!(notes(&cli, &["image", "ls"]).contains("a.json is malformed"));
+    assert!(cli.notes(&["image", "ls"]).contains("a.json is malformed"));
     assert_eq!(listed(&cli, &Digest::of(b""))["content"], "damaged");
     cli.ok(&["image", "rm", "a", "gone"]);
     cli.ok(&["image", "prune"]);

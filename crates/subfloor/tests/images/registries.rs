@@ -189,7 +189,7 @@ fn a_push_mounts_what_the_registry_has_and_fetches_what_another_needs() {
 fn a_registry_that_refuses_the_companion_still_gets_the_image() {
     let (_registry, proxy, manifest) = serve_bootable();
     proxy.inject(Fault::Status(400), 1, |request| request.method == "PUT" && request.path.ends_with(".boot"));
-    let warning = notes(&cli(), &["image", "push", &docker(&proxy.reference("app:1")), &proxy.reference("copy:1")]);
+    let warning = cli().notes(&["image", "push", &docker(&proxy.reference("app:1")), &proxy.reference("copy:1")]);
     assert!(warning.contains("garbage collector may delete the boot blobs"), "{warning}");
     assert!(warning.contains("kernel and root disk") && warning.contains("get I/O errors"), "{warning}");
     assert_eq!(remote_digest(&proxy.reference("copy:1")), *manifest.digest());
@@ -221,7 +221,7 @@ fn the_companion_follows_its_image_and_comes_before_the_tag() {
     for name in ["single", "multi"] {
         let proxy = FaultyRegistry::before(registry.host());
         proxy.inject(gitlab.clone(), FaultyRegistry::ALWAYS, is_put);
-        let news = notes(&cli(), &["image", "push", &layout.source(name), &proxy.reference(&format!("{name}:1"))]);
+        let news = cli().notes(&["image", "push", &layout.source(name), &proxy.reference(&format!("{name}:1"))]);
         assert!(!news.contains("garbage collector"), "{news}");
         let puts: Vec<_> = proxy.requests().into_iter().filter(is_put).map(|request| request.path).collect();
         let targets: Vec<_> = puts.iter().map(|path| path.rsplit('/').next().unwrap()).collect();
@@ -346,7 +346,7 @@ fn bad_bytes_of_an_earlier_run_are_fetched_again() {
     for length in [1000, 300_000, 400_000] {
         let cli = cli();
         fs::write(partial_path(&cli, &proxy, &erofs(&manifest)), vec![7; length]).unwrap();
-        assert!(notes(&cli, &["image", "pull", &proxy.reference("app:1")]).contains("again"), "{length}");
+        assert!(cli.notes(&["image", "pull", &proxy.reference("app:1")]).contains("again"), "{length}");
         cli.ok(&["image", "verify"]);
     }
 }

@@ -67,14 +67,6 @@ pub fn listed(cli: &Cli, digest: &Digest) -> Value {
     entry.unwrap_or_else(|| panic!("{digest} is not in {images}")).clone()
 }
 
-/// The standard error of a run that must succeed.
-#[track_caller]
-pub fn notes(cli: &Cli, arguments: &[&str]) -> String {
-    let output = cli.command(arguments).output().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stderr).unwrap()
-}
-
 pub fn write(path: &Path, text: impl ToString) {
     fs::create_dir_all(path.parent().unwrap()).unwrap();
     fs::write(path, text.to_string()).unwrap();

@@ -67,15 +67,6 @@ fn indexers(site: &Site, key: &std::path::Path) -> String {
     format!("indexers: {{'{}': ['{}']}}\n", site.proxy.host(), key.display())
 }
 
-/// The notes of a command that must succeed.
-#[track_caller]
-fn notes(cli: &Cli, arguments: &[&str]) -> String {
-    let output = cli.command(arguments).output().unwrap();
-    let notes = String::from_utf8(output.stderr).unwrap();
-    assert!(output.status.success(), "{notes}");
-    notes
-}
-
 fn content(host: &Cli, image: &str) -> String {
     host.json(&["image", "inspect", image])["content"].as_str().unwrap().to_owned()
 }
@@ -93,7 +84,7 @@ fn only_an_index_that_a_named_key_signed_for_this_image_is_used() {
     let (reference, config) = (site.proxy.reference("app:a"), indexers(&site, &key));
     let pulls_whole = |config: &str, cause: &str| {
         let host = host_with(config);
-        let notes = notes(&host, &["image", "pull", "--lazy", &reference]);
+        let notes = host.notes(&["image", "pull", "--lazy", &reference]);
         assert!(notes.contains("pulling the whole image") && notes.contains(cause), "{notes}");
         assert_eq!(content(&host, &reference), "full");
     };
@@ -120,7 +111,7 @@ fn only_an_index_that_a_named_key_signed_for_this_image_is_used() {
     assert_eq!(get(&site.registry.host(), "app/manifests/a").digest(), image.digest());
     pulls_whole("", "indexers in the config names no key");
     let host = host_with(&config);
-    assert_eq!(notes(&host, &["image", "pull", &reference]).matches("with --lazy it would stream").count(), 1);
+    assert_eq!(host.notes(&["image", "pull", &reference]).matches("with --lazy it would stream").count(), 1);
 
     // The image's own policy holds, and the signature of an index is none of the image.
     let strict = host_with(&format!("{config}trust: {{'{}': ['{}']}}", site.proxy.host(), key.display()));
@@ -302,11 +293,11 @@ fn one_command_publishes_and_an_update_uploads_only_what_changed() {
     assert!(image.annotations.contains_key("io.subfloor.rootfs.layers.boot-pack.digest"));
     let config = format!("trust: {{'{}': ['{}']}}", site.proxy.host(), key.display());
     let host = host_with(&config);
-    assert_eq!(notes(&host, &["image", "pull", "--lazy", &reference]), "");
+    assert_eq!(host.notes(&["image", "pull", "--lazy", &reference]), "");
     assert_eq!(content(&host, &reference), "lazy");
     let host = host_with(&config);
-    assert_eq!(notes(&host, &["image", "pull", &reference]).matches("with --lazy it would stream").count(), 1);
-    assert_eq!(notes(&host, &["image", "pull", &reference]), "");
+    assert_eq!(host.notes(&["image", "pull", &reference]).matches("with --lazy it would stream").count(), 1);
+    assert_eq!(host.notes(&["image", "pull", &reference]), "");
 }
 
 #[test]

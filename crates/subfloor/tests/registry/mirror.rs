@@ -256,6 +256,20 @@ fn a_blob_that_rots_in_the_root_is_never_served_whole_and_is_fetched_again() {
 }
 
 #[test]
+fn a_pull_warns_once_of_a_mirror_that_fails_and_asks_it_for_no_blob() {
+    let (upstream, storage) = (Upstream::start(), Storage::directory());
+    let spec = testkit::ImageSpec::new(vec![testkit::Layer::of(&[testkit::Entry::file("file", noise(5, 9000))])]);
+    spec.blobs().for_each(|blob| _ = upstream.registry.put_blob("app", &blob));
+    upstream.direct.put("app", "1", Document::Manifest(spec.manifest()));
+    let (host, mirror) = (upstream.proxy.host(), FaultyRegistry::before(upstream.registry.host()));
+    mirror.inject(Fault::Status(503), FaultyRegistry::ALWAYS, |_| true);
+    storage.cli.set_config(&format!("registries: {{'{host}': {{mirrors: ['{}']}}}}", mirror.host()));
+    let notes = storage.cli.notes(&["image", "pull", &format!("{host}/app:1")]);
+    assert_eq!(notes.matches("passing over a mirror").count(), 1, "{notes}");
+    assert_eq!(mirror.count(|request| request.reads_blob()), 0);
+}
+
+#[test]
 fn a_pull_turns_from_a_mirror_that_breaks_off_or_sends_wrong_bytes() {
     for fault in [Fault::CutBody(0), Fault::FlipByte(100)] {
         let (upstream, storage) = (Upstream::start(), Storage::directory());

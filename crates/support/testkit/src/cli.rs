@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
-use crate::{fails, run};
+use crate::process::{fails, notes, run};
 
 /// The `subfloor` binary with a home, store and config of its own.
 pub struct Cli {
@@ -64,6 +64,12 @@ impl Cli {
     #[track_caller]
     pub fn ok(&self, arguments: &[&str]) -> String {
         run(&mut self.command(arguments))
+    }
+
+    /// The standard error of a run that must succeed.
+    #[track_caller]
+    pub fn notes(&self, arguments: &[&str]) -> String {
+        notes(&mut self.command(arguments))
     }
 
     /// The standard error of a run that must fail.

@@ -22,6 +22,12 @@ pub fn run(command: &mut Command) -> String {
     String::from_utf8_lossy(&finish(command, true).stdout).into_owned()
 }
 
+/// The standard error of a command that must succeed.
+#[track_caller]
+pub(crate) fn notes(command: &mut Command) -> String {
+    String::from_utf8_lossy(&finish(command, true).stderr).into_owned()
+}
+
 /// The standard error of a command that must fail, and not by a panic or a signal.
 #[track_caller]
 pub fn fails(command: &mut Command) -> String {
