@@ -9,7 +9,7 @@ use std::os::unix::fs::{PermissionsExt, fchown};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use protocol::agent::{DEFAULT_PATH, Exec, Output, Reply, Role, Size};
+use protocol::agent::{CHUNK, DEFAULT_PATH, Exec, Output, Reply, Role, Size};
 use protocol::container::Restrictions;
 use protocol::wire::Bytes;
 use rustix::mount::MountFlags;
@@ -159,6 +159,10 @@ fn attach_pipes(command: &mut Command, request: &Exec, uid: u32) -> io::Result<E
     };
     let (stdout, stderr) = (pipe()?, pipe()?);
     let (its_stdin, stdin) = request.stdin.then(pipe).transpose()?.unzip();
+    if let Some(stdin) = &stdin {
+        // With room for a few chunks, the command and the agent wake each other far less often.
+        _ = rustix::pipe::fcntl_setpipe_size(stdin, 4 * CHUNK);
+    }
     command.stdin(its_stdin.map_or_else(Stdio::null, Stdio::from)).stdout(stdout.1).stderr(stderr.1);
     Ok(Ends { stdin, outputs: vec![(stdout.0, Output::Stdout), (stderr.0, Output::Stderr)], terminal: None })
 }
