@@ -1,7 +1,7 @@
 //! Our lines in /etc/hosts: the guest's own name, and those that the user adds. All other lines are kept.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr};
-use std::{fs, io};
 
 use protocol::boot::{Address, Configuration};
 
@@ -22,7 +22,7 @@ pub fn update(configuration: &Configuration, address: Option<&Address>, own: Opt
     let own = (own.or(address.map(|address| address.ip)).unwrap_or(NO_ADDRESS).into(), configuration.hostname.as_str());
     let gateway = address.and_then(|address| address.gateway).map(IpAddr::V4);
     let added = configuration.hosts.iter().filter_map(|host| Some((host.address.or(gateway)?, host.name.as_str())));
-    let old = fs::read(PATH).unwrap_or_default();
+    let old = etc::read(PATH)?.unwrap_or_default();
     let new = with_entries(&old, added.chain([own]));
     if new == old { Ok(()) } else { etc::replace(PATH, &new) }
 }

@@ -106,7 +106,7 @@ fn trust_all_repositories() -> io::Result<()> {
         Path::new(file).parent().map(fs::create_dir_all).transpose()?;
     }
     fs::write(GIT_SETTING, "[safe]\n\tdirectory = *\n")?;
-    if String::from_utf8_lossy(&fs::read(GIT_CONFIG).unwrap_or_default()).contains(GIT_SETTING) {
+    if super::etc::read_text(GIT_CONFIG)?.contains(GIT_SETTING) {
         return Ok(());
     }
     let include = format!("\n# Subfloor's setting for a guest that has shares.\n[include]\n\tpath = {GIT_SETTING}\n");

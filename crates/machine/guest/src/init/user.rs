@@ -1,6 +1,8 @@
 //! Resolves an image's `User` as container runtimes do, from the guest's own files.
 
-use std::{fs, io};
+use std::io;
+
+use super::etc::read_text;
 
 #[derive(Debug, PartialEq)]
 pub struct User {
@@ -12,14 +14,13 @@ pub struct User {
 
 impl User {
     pub fn resolve(spec: &str) -> io::Result<Self> {
-        let read = |path| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned();
-        Self::from_tables(spec, &read("/etc/passwd"), &read("/etc/group")).map_err(io::Error::other)
+        Self::from_tables(spec, &read_text("/etc/passwd")?, &read_text("/etc/group")?).map_err(io::Error::other)
     }
 
     /// Adds groups, each by name or number.
     pub fn join(&mut self, groups: &[String]) -> io::Result<()> {
         for name in groups {
-            let table = String::from_utf8_lossy(&fs::read("/etc/group").unwrap_or_default()).into_owned();
+            let table = read_text("/etc/group")?;
             let number = find(&table, name).map_or(name.as_str(), |row| row[2]).parse();
             self.groups
                 .push(number.map_err(|_| io::Error::other(format!("there is no group {name:?} in /etc/group")))?);
