@@ -13,6 +13,7 @@ use signal_hook::iterator::Signals;
 
 use super::Context;
 use super::environment::EnvironmentArgs;
+use super::stdio::Blocking;
 use super::terminal::{self, RawMode};
 
 /// What Docker exits with when the failure is its own, not the command's.
@@ -88,9 +89,10 @@ impl CommandArgs {
     /// Calls `run` with the command, and restores the terminal afterwards.
     pub fn attached<T>(self, argv: Vec<OsString>, run: impl FnOnce(Command) -> Result<T, api::Error>) -> Result<T> {
         let (raw, is_interactive) = (RawMode::new(self.tty && self.interactive), self.interactive);
-        let mut command = self.into_command(argv)?.stdout(raw.before(io::stdout())).stderr(io::stderr());
+        let (stdout, stderr) = (Blocking::new(io::stdout()), Blocking::new(io::stderr()));
+        let mut command = self.into_command(argv)?.stdout(raw.before(stdout)).stderr(stderr);
         if is_interactive {
-            command = command.stdin(raw.before(io::stdin()));
+            command = command.stdin(raw.before(Blocking::new(io::stdin())));
         }
         forward_signals(command.handle()).context("cannot catch signals")?;
         let outcome = run(command);

@@ -25,6 +25,7 @@ mod run;
 mod services;
 mod signals;
 mod snapshot;
+mod stdio;
 mod system;
 mod terminal;
 mod vm_args;

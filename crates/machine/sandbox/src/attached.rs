@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{iter, thread};
 
@@ -132,8 +132,10 @@ fn converse(
     let writer = socket.clone();
     thread::spawn(move || queued.iter().try_for_each(|input| input.send(&*writer)));
     let (window, unacknowledged) = bounded(STDIN_WINDOW);
+    let input_failure = InputFailure::default();
     if let Some(stdin) = stdin {
-        thread::spawn(move || forward_stdin(stdin, &inputs, &window));
+        let messages = read_input(stdin, input_failure.clone());
+        thread::spawn(move || forward_stdin(messages, &inputs, &window));
     }
 
     let mut reader = BufReader::with_capacity(2 * CHUNK, &**socket);
@@ -146,7 +148,7 @@ fn converse(
                 Ok(())
             }
             Output::SignalSent => events.send(Event::SignalSent).or(Ok(())),
-            Output::Exit(status) => return Ok(Some(with_reason(status, reader))),
+            Output::Exit(status) => return input_failure.check().map(|()| Some(with_reason(status, reader))),
             Output::Detached | Output::OutOfMemory => break,
         };
         match written {
@@ -158,18 +160,31 @@ fn converse(
     Ok(None)
 }
 
-fn forward_stdin(stdin: impl Read, inputs: &Sender<Input>, window: &Sender<()>) {
-    let mut messages = read_input(stdin);
+fn forward_stdin(mut messages: impl Iterator<Item = Input>, inputs: &Sender<Input>, window: &Sender<()>) {
     while window.send(()).is_ok() && messages.next().is_some_and(|input| inputs.send(input).is_ok()) {}
 }
 
+/// Why a command's input has ended early, if it has. The command cannot tell, so its status would hide the loss.
+#[derive(Clone, Default)]
+pub struct InputFailure(Arc<OnceLock<base::Error>>);
+
+impl InputFailure {
+    pub fn check(&self) -> Result<()> {
+        self.0.get().cloned().map_or(Ok(()), Err)
+    }
+}
+
 /// The messages that carry all of `stdin`, and its end.
-pub fn read_input(mut stdin: impl Read) -> impl Iterator<Item = Input> {
+pub fn read_input(mut stdin: impl Read, failure: InputFailure) -> impl Iterator<Item = Input> {
     let mut buffer = vec![0; CHUNK];
     let read = move || loop {
         match stdin.read(&mut buffer) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Ok(0) | Err(_) => return None,
+            Err(error) => {
+                _ = failure.0.set(base::Error::other(error).context("cannot read the command's input"));
+                return None;
+            }
+            Ok(0) => return None,
             Ok(size) => return Some(Input::Stdin(Bytes(buffer[..size].to_vec()))),
         }
     };

@@ -64,7 +64,8 @@ impl Command {
         Self { terminal: Some(Size { rows, columns }), ..self }
     }
 
-    /// Its input. A thread reads it, and may stay in one last read after the command has ended.
+    /// Its input. A thread reads it, and may stay in one last read after the command has ended. If a read fails, the
+    /// input ends there, and the call that runs the command fails when that has ended.
     pub fn stdin(self, reader: impl Read + Send + 'static) -> Self {
         Self { stdin: Some(Box::new(reader)), ..self }
     }

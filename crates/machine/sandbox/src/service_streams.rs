@@ -13,7 +13,7 @@ use protocol::agent::Input;
 use protocol::wire::{Bytes, Wire};
 use vm::{Log, Record};
 
-use crate::attached::read_input;
+use crate::attached::{InputFailure, read_input};
 use crate::error::Error;
 use crate::exit::Exit;
 use crate::instance::Instance;
@@ -26,7 +26,7 @@ use crate::supervisor::{Request, Seat, Watch, ask, receive_answer};
 #[non_exhaustive]
 pub struct AttachOptions {
     /// Goes to the service's standard input, if it has `open_stdin`. A thread reads it from the start of the service,
-    /// and may stay in one last read after the end.
+    /// and may stay in one last read after the end. If a read fails, the input ends there, and [`Attached::wait`] fails.
     pub stdin: Option<Box<dyn Read + Send>>,
     /// Begins with what its log holds.
     pub history: bool,
@@ -47,6 +47,7 @@ struct Connection {
     seat: Option<Seat>,
     socket: OnceLock<Result<UnixStream>>,
     is_closed: AtomicBool,
+    input_failure: InputFailure,
     /// A byte in this ends the wait for a supervisor.
     wake: (io::PipeReader, io::PipeWriter),
 }
@@ -80,7 +81,7 @@ impl Connection {
     fn give_input(&self, stdin: impl Read) -> Result<()> {
         let socket = self.socket()?;
         Input::Stdin(Bytes::default()).send(socket)?;
-        Ok(read_input(stdin).try_for_each(|input| input.send(socket))?)
+        Ok(read_input(stdin, self.input_failure.clone()).try_for_each(|input| input.send(socket))?)
     }
 }
 
@@ -121,7 +122,8 @@ impl Attached {
             }
         };
         let name = instance.name().to_owned();
-        let connection = Connection { name, seat, socket, is_closed: AtomicBool::new(false), wake: io::pipe()? };
+        let (is_closed, input_failure) = Default::default();
+        let connection = Connection { name, seat, socket, is_closed, input_failure, wake: io::pipe()? };
         Ok(Self { history: VecDeque::new(), connection: Arc::new(connection), reader: None, end: None })
     }
 
@@ -129,6 +131,7 @@ impl Attached {
     /// first, if it fails to start, or if this is closed.
     pub fn wait(mut self) -> Result<Exit> {
         self.by_ref().for_each(drop);
+        self.connection.input_failure.check()?;
         self.end.take().expect("the iterator ends only with an end")
     }
 

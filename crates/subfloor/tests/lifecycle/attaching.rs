@@ -1,5 +1,6 @@
 //! Clients that attach to a service. The instance is always started by another process.
 
+use std::fs::File;
 use std::io::{self, Cursor, Read, Write};
 
 use serde_json::json;
@@ -46,6 +47,16 @@ fn a_client_that_attaches_before_the_start_loses_nothing_though_the_instance_is_
     assert!(stdout.into_iter().flat_map(|record| record.bytes).eq(input.into_iter().chain(*b"last\n")));
     assert_eq!(fake.reports("ls"), json!([]));
     assert_eq!((attached.wait().unwrap().status, next_exit.wait().unwrap().status), (3, 3));
+}
+
+#[test]
+fn a_client_whose_input_breaks_off_is_told() {
+    let fake = Fake::new();
+    let instance = create(&fake, "", "echoes", "no", true);
+    let mut attached = instance.attach(with_input(b"a part".chain(File::open("/").unwrap()))).unwrap();
+    fake.does("start box");
+    assert_eq!(next_text(&mut attached), "a part");
+    assert!(format!("{:#}", attached.wait().unwrap_err()).contains("cannot read the command's input: Is a directory"));
 }
 
 #[test]

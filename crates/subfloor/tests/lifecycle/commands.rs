@@ -1,6 +1,9 @@
 //! Commands, and other requests on a supervisor's socket.
 
-use std::io::BufReader;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::time::SystemTime;
 
@@ -11,10 +14,40 @@ use testkit::Point;
 use vm::{Record, Stream};
 
 use crate::fake::{Fake, next_message};
+use crate::host::eventually;
 
 /// The command runs for as long as the socket is open.
 fn request_exec(fake: &Fake, script: &str) -> BufReader<UnixStream> {
     fake.send(&json!({ "Exec": { "command": Exec { argv: vec![Bytes(script.into())], ..Exec::default() } } }))
+}
+
+#[test]
+fn input_that_cannot_be_read_fails_its_command() {
+    let fake = Fake::new();
+    fake.does("create box");
+    for line in ["run -i -- echoes", "exec box -i -- echoes"] {
+        let output = fake.line(line).stdin(File::open("/").unwrap()).output().unwrap();
+        let names_cause = String::from_utf8_lossy(&output.stderr).contains("command's input: Is a directory");
+        assert!(output.status.code() == Some(125) && names_cause, "{output:?}");
+    }
+}
+
+#[test]
+fn streams_that_would_block_are_waited_for() {
+    let fake = Fake::new();
+    let (theirs, mut ours) = UnixStream::pair().unwrap();
+    theirs.set_nonblocking(true).unwrap();
+    let [stdin, stdout] = [theirs.try_clone().unwrap(), theirs].map(OwnedFd::from);
+    let mut command = fake.line("run -i -- echoes; flood 5000").stdin(stdin).stdout(stdout).spawn().unwrap();
+    let mut lines = BufReader::new(ours.try_clone().unwrap()).lines().map(Result::unwrap);
+    for text in ["first", "second"] {
+        writeln!(ours, "{text}").unwrap();
+        assert_eq!(lines.next().unwrap(), text);
+    }
+    ours.shutdown(Shutdown::Write).unwrap();
+    eventually("the socket fills up", || rustix::io::ioctl_fionread(&ours).unwrap() > 100_000);
+    assert_eq!(lines.count(), 5000);
+    assert!(command.wait().unwrap().success());
 }
 
 #[test]

@@ -111,8 +111,19 @@ pub struct Hijacked {
 }
 
 impl Hijacked {
-    /// All that the client sends, until it closes its half.
+    /// All that the client sends, until it closes its half or goes.
     pub fn input(&self) -> io::Result<impl Read + Send + use<>> {
-        Ok(Cursor::new(self.early.clone()).chain(self.stream.try_clone()?))
+        Ok(Cursor::new(self.early.clone()).chain(UntilReset(self.stream.try_clone()?)))
+    }
+}
+
+/// A client that goes with output unread resets the connection. That is no failure of its command.
+struct UntilReset(UnixStream);
+
+impl Read for UntilReset {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0
+            .read(buffer)
+            .or_else(|error| if error.kind() == io::ErrorKind::ConnectionReset { Ok(0) } else { Err(error) })
     }
 }
