@@ -10,13 +10,10 @@ pub const RESOLV_CONF_HEADER: &str = "# Written by Subfloor at each boot. Remove
 
 /// Nothing if there is no such file. A read that fails, as in an outage, must not pass for that.
 pub fn read(path: &str) -> io::Result<Option<Vec<u8>>> {
+    const NO_FILE: [i32; 5] = [libc::ENOENT, libc::ENOTDIR, libc::EISDIR, libc::ELOOP, libc::ENAMETOOLONG];
     match fs::read(path) {
         Ok(bytes) => Ok(Some(bytes)),
-        Err(error)
-            if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::EISDIR | libc::ELOOP)) =>
-        {
-            Ok(None)
-        }
+        Err(error) if error.raw_os_error().is_some_and(|code| NO_FILE.contains(&code)) => Ok(None),
         Err(error) => Err(io::Error::new(error.kind(), format!("cannot read {path}: {error}"))),
     }
 }
@@ -61,7 +58,7 @@ mod tests {
 
     #[test]
     fn only_a_missing_file_reads_as_nothing() {
-        for path in ["/proc/self/missing", "/proc/self/status/below", "/proc"] {
+        for path in ["/proc/self/missing", "/proc/self/status/below", "/proc", &"/".repeat(5000)] {
             assert_eq!(read(path).unwrap(), None);
         }
         // Nothing is mapped at the address 0.
