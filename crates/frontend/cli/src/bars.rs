@@ -1,13 +1,15 @@
 //! Progress bars and notes, on standard error.
 
 use std::collections::HashMap;
-use std::io::{self, Write};
+use std::io::Write;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use api::Progress;
 use api::text::printable;
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+
+use crate::stdio;
 
 /// Bars show only on a terminal.
 #[derive(Clone)]
@@ -60,6 +62,6 @@ impl Bars {
     pub fn note(&self, message: impl AsRef<str>) {
         let lines: Vec<_> = message.as_ref().trim_end().lines().map(printable).collect();
         // With standard error gone there is no one left to tell.
-        let _ = self.area.suspend(|| io::stderr().write_all(format!("subfloor: {}\n", lines.join("\n")).as_bytes()));
+        let _ = self.area.suspend(|| stdio::stderr().write_all(format!("subfloor: {}\n", lines.join("\n")).as_bytes()));
     }
 }

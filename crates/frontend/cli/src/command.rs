@@ -11,10 +11,9 @@ use api::{Command, CommandHandle, ErrorKind, ExitReason, Output};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
 use signal_hook::iterator::Signals;
 
-use super::Context;
 use super::environment::EnvironmentArgs;
-use super::stdio::Blocking;
 use super::terminal::{self, RawMode};
+use super::{Context, stdio};
 
 /// What Docker exits with when the failure is its own, not the command's.
 const OUR_FAILURE: u8 = 125;
@@ -89,10 +88,9 @@ impl CommandArgs {
     /// Calls `run` with the command, and restores the terminal afterwards.
     pub fn attached<T>(self, argv: Vec<OsString>, run: impl FnOnce(Command) -> Result<T, api::Error>) -> Result<T> {
         let (raw, is_interactive) = (RawMode::new(self.tty && self.interactive), self.interactive);
-        let (stdout, stderr) = (Blocking::new(io::stdout()), Blocking::new(io::stderr()));
-        let mut command = self.into_command(argv)?.stdout(raw.before(stdout)).stderr(stderr);
+        let mut command = self.into_command(argv)?.stdout(raw.before(stdio::stdout())).stderr(stdio::stderr());
         if is_interactive {
-            command = command.stdin(raw.before(Blocking::new(io::stdin())));
+            command = command.stdin(raw.before(stdio::stdin()));
         }
         forward_signals(command.handle()).context("cannot catch signals")?;
         let outcome = run(command);

@@ -14,7 +14,7 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 use serde_json::json;
 
-use super::Context;
+use super::{Context, stdio};
 
 /// How many instances one command works on at a time.
 const AT_ONCE: usize = 32;
@@ -73,12 +73,12 @@ impl Context {
 pub fn show_json_error(error: &Error) {
     let object = json!({ "kind": error.kind(), "message": format!("{error:#}"), "hint": error.hint() });
     // With standard error gone there is no one left to tell.
-    let _ = io::stderr().write_all(for_terminal(&object.to_string()).as_bytes());
+    let _ = stdio::stderr().write_all(for_terminal(&object.to_string()).as_bytes());
 }
 
 /// Says whether there is still a reader. One such as `head` may have seen enough.
 fn print(text: &str) -> Result<bool> {
-    match io::stdout().write_all(text.as_bytes()) {
+    match stdio::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
         written => written.map(|()| true).context("cannot write to standard output"),
     }

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{iter, thread};
 
-use base::{Kind, Result};
+use base::{Context, Kind, Result};
 use crossbeam_channel::{Receiver, Sender, after, bounded, never, select, unbounded};
 use protocol::agent::{CHUNK, Input, Output, STDIN_BATCH, STDIN_WINDOW};
 use protocol::wire::{Bytes, Wire};
@@ -154,7 +154,7 @@ fn converse(
         match written {
             // A reader such as `head` has seen enough.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(Some(by_signal(SIGPIPE))),
-            written => written?,
+            written => written.context("cannot write the command's output")?,
         }
     }
     Ok(None)

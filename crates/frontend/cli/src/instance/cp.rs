@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use api::errors::{Context as _, Result, bail, ensure};
 use api::{ErrorKind, Owners};
 
-use crate::Context;
+use crate::{Context, stdio};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,7 +26,7 @@ impl Args {
         let copied = match (in_instance(source), in_instance(destination)) {
             (Some((name, source)), None) if destination == "-" => {
                 ensure!(!io::stdout().is_terminal(), "a tar is not for a terminal; redirect standard output");
-                context.open()?.instance(name)?.download_archive(source, io::stdout().lock())
+                context.open()?.instance(name)?.download_archive(source, stdio::stdout())
             }
             (None, Some((name, directory))) if source == "-" => {
                 // As when the program that was to write it has failed.

@@ -7,7 +7,7 @@ use api::{ErrorKind, LogOptions, Record, Stream};
 use chrono::{DateTime, SecondsFormat, Utc};
 use serde_json::json;
 
-use crate::Context;
+use crate::{Context, stdio};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -65,8 +65,8 @@ impl Args {
             let line = line?;
             let text = for_terminal(&self.text_of(&line, is_console));
             let written = match line.stream {
-                Stream::Stdout => io::stdout().write_all(text.as_bytes()),
-                Stream::Stderr => io::stderr().write_all(text.as_bytes()),
+                Stream::Stdout => stdio::stdout().write_all(text.as_bytes()),
+                Stream::Stderr => stdio::stderr().write_all(text.as_bytes()),
             };
             match written {
                 // A reader such as `head` has seen enough.

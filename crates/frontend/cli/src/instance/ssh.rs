@@ -1,7 +1,6 @@
 //! `subfloor ssh`.
 
 use std::ffi::OsString;
-use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, ExitCode};
@@ -10,7 +9,7 @@ use api::errors::{Context as _, Result};
 use api::{Instance, Subfloor};
 use serde_json::json;
 
-use crate::Context;
+use crate::{Context, stdio};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,7 +34,7 @@ impl Args {
         let subfloor = context.open()?;
         let instance = subfloor.instance(name)?;
         if self.proxy {
-            return Ok(instance.serve_ssh(io::stdin(), io::stdout(), io::stderr())?.into());
+            return Ok(instance.serve_ssh(stdio::stdin(), stdio::stdout(), stdio::stderr())?.into());
         }
         let settings = settings(&subfloor, &instance, user)?;
         if self.config_block {
