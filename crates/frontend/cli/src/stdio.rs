@@ -58,7 +58,8 @@ impl<W: AsFd + Write> Write for Blocking<W> {
     }
 }
 
-#[cfg(all(test, target_os = "linux"))]
+#[cfg(target_os = "linux")]
+#[cfg(test)]
 mod tests {
     use std::fs::File;
 
