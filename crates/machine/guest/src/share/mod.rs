@@ -1,5 +1,6 @@
 //! The guest's half of a share. `protocol::share` has the messages.
 
+mod in_use;
 mod mount;
 mod relay;
 mod replay;

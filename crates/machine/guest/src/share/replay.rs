@@ -14,6 +14,9 @@ use rustix::fs::{
     AtFlags, FileType, Mode, OFlags, ResolveFlags, StatxFlags, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, mkdirat,
     mknodat, openat, openat2, statat, statx, symlinkat, unlinkat, utimensat,
 };
+use rustix::io::Errno;
+
+use super::in_use::is_in_use;
 
 const NOW: Timespec = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
 const OMIT: Timespec = Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT };
@@ -38,8 +41,8 @@ pub(super) fn replay(root: &OwnedFd, notices: &[Notice]) -> io::Result<()> {
 /// Only a failure to tell the server is an error. An operation fails when the host has changed the file again, and
 /// then another change follows.
 fn replay_change(root: &OwnedFd, path: &[u8], event: Event) -> io::Result<()> {
-    let path = Path::new(".").join(OsStr::from_bytes(path));
-    let (parent, name) = path.parent().zip(path.file_name()).unwrap_or((Path::new("."), OsStr::new(".")));
+    let dotted = Path::new(".").join(OsStr::from_bytes(path));
+    let (parent, name) = dotted.parent().zip(dotted.file_name()).unwrap_or((Path::new("."), OsStr::new(".")));
     // On any other filesystem the operations would be real.
     let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
     let Ok(parent) = openat2(root, parent, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty(), within)
@@ -48,12 +51,16 @@ fn replay_change(root: &OwnedFd, path: &[u8], event: Event) -> io::Result<()> {
     };
     let pretending = |pretend, operation: &dyn Fn() -> rustix::io::Result<()>| {
         Control::Replay(pretend).send(root)?;
-        let _ = operation();
-        Control::Replay(Pretend::Nothing).send(root)
+        let outcome = operation();
+        Control::Replay(Pretend::Nothing).send(root).map(|()| outcome)
     };
     match event {
-        Event::Created(kind) => pretending(Pretend::Absent, &|| create(&parent, name, kind))?,
-        Event::Removed(kind) => pretending(Pretend::Present(kind), &|| remove(&parent, name, kind))?,
+        Event::Created(kind) => match pretending(Pretend::AbsentIfUnknown, &|| create(&parent, name, kind))? {
+            Err(Errno::EXIST) if is_in_use(&parent, name, path) => _ = touch(&parent, name, NOW),
+            Err(Errno::EXIST) => _ = pretending(Pretend::Absent, &|| create(&parent, name, kind))?,
+            _ => {}
+        },
+        Event::Removed(kind) => _ = pretending(Pretend::Present(kind), &|| remove(&parent, name, kind))?,
         Event::Attributes => _ = touch(&parent, name, NOW),
         Event::Modified => {}
     }

@@ -40,6 +40,8 @@ pub enum Pretend {
     Nothing,
     /// No name exists, so that it can be created again.
     Absent,
+    /// The same, except for a name under which the guest knows that very file already.
+    AbsentIfUnknown,
     /// A missing name exists, so that it can be removed again.
     Present(Kind),
 }
@@ -52,6 +54,7 @@ impl Control {
             Self::Nodes => "nodes",
             Self::Replay(Pretend::Nothing) => "replay",
             Self::Replay(Pretend::Absent) => "replay absent",
+            Self::Replay(Pretend::AbsentIfUnknown) => "replay unknown",
             Self::Replay(Pretend::Present(Kind::Directory)) => "replay directory",
             Self::Replay(Pretend::Present(_)) => "replay file",
             Self::EndReplay => "end",
@@ -64,6 +67,7 @@ impl Control {
             "nodes" => Self::Nodes,
             "replay" => Self::Replay(Pretend::Nothing),
             "replay absent" => Self::Replay(Pretend::Absent),
+            "replay unknown" => Self::Replay(Pretend::AbsentIfUnknown),
             "replay directory" => Self::Replay(Pretend::Present(Kind::Directory)),
             "replay file" => Self::Replay(Pretend::Present(Kind::File)),
             "end" => Self::EndReplay,

@@ -90,7 +90,7 @@ impl Tree {
         }
         let thread = self.caller.thread;
         let pretend = self.replay.threads.get(&thread).map_or(Pretend::Nothing, |replayer| replayer.pretend);
-        if pretend == Pretend::Absent {
+        if pretend == Pretend::Absent || pretend == Pretend::AbsentIfUnknown && !self.is_known(parent, name)? {
             return Err(Errno::NOENT);
         }
         let entry = self.lookup(parent, name);
@@ -102,6 +102,14 @@ impl Tree {
             return entry;
         }
         Ok(stand_in(self.nodes.unused_id(), if kind == Kind::Directory { libc::S_IFDIR } else { libc::S_IFREG }))
+    }
+
+    /// Whether the guest's kernel has, under this name, the file that the host has there.
+    fn is_known(&mut self, parent: NodeId, name: Name) -> Result<bool> {
+        let Some(given) = self.nodes.given(parent, name) else { return Ok(false) };
+        let directory = self.locate(parent)?.file;
+        let status = self.child(parent, &directory, name)?;
+        Ok(status.and_then(|status| self.node_of(parent, name, &status)) == Some(given))
     }
 
     /// With one link more than it has, for the replay to remove.

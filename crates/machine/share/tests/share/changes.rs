@@ -1,5 +1,6 @@
 //! What the host changes shows in the guest, and wakes a watcher there.
 
+use std::process::Stdio;
 use std::{fs, thread};
 
 use subfloor_share::{Access, Notice};
@@ -68,6 +69,28 @@ fn a_replay_wakes_a_watcher_drops_the_cache_and_leaves_the_host_alone() {
             eventually(|| shared.in_guest(look) == shared.on_host(look));
         }
     }
+}
+
+#[test]
+fn a_replay_keeps_a_new_name_that_is_mounted_on_or_worked_in() {
+    let shared = Shared::prepared("mkdir replaced", "", Access::ReadWrite);
+    let work_in = |name| tool("cat").current_dir(shared.guest.join(name)).stdin(Stdio::piped()).spawn().unwrap();
+    let (in_the_old, watcher) = (work_in("replaced"), Watcher::new(&[&shared.guest]));
+    let changes = changes_by(&shared, "mkdir -p 'a b/below' worked seen; touch file; rmdir replaced; mkdir replaced");
+    shared.in_guest("mount -t tmpfs none 'a b/below'; mount --bind /dev/null file; ls seen");
+    let _mounts = ["a b/below", "file"].map(|name| Unmounted(shared.guest.join(name)));
+    let workers = [in_the_old, work_in("worked")];
+
+    shared.mount.heed(&changes).unwrap();
+    let events = watcher.events();
+    for mut worker in workers {
+        assert!(worker.wait().unwrap().success());
+    }
+    assert_eq!(shared.in_guest("stat -fc %T 'a b/below'; stat -c %F file"), "tmpfs\ncharacter special file\n");
+    for event in ["ATTRIB|ISDIR a b", "ATTRIB|ISDIR worked", "CREATE|ISDIR seen", "CREATE|ISDIR replaced"] {
+        assert!(events.contains(&event.to_owned()), "{event} is not in {events:?}");
+    }
+    assert!(!events.contains(&"CREATE|ISDIR worked".to_owned()), "{events:?}");
 }
 
 #[test]
