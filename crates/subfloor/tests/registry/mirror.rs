@@ -255,12 +255,18 @@ fn a_blob_that_rots_in_the_root_is_never_served_whole_and_is_fetched_again() {
     assert!(mirror.serves("app", &layer));
 }
 
-#[test]
-fn a_pull_warns_once_of_a_mirror_that_fails_and_asks_it_for_no_blob() {
-    let (upstream, storage) = (Upstream::start(), Storage::directory());
+/// As `app:1`.
+fn put_small_image(upstream: &Upstream) -> testkit::ImageSpec {
     let spec = testkit::ImageSpec::new(vec![testkit::Layer::of(&[testkit::Entry::file("file", noise(5, 9000))])]);
     spec.blobs().for_each(|blob| _ = upstream.registry.put_blob("app", &blob));
     upstream.direct.put("app", "1", Document::Manifest(spec.manifest()));
+    spec
+}
+
+#[test]
+fn a_pull_warns_once_of_a_mirror_that_fails_and_asks_it_for_no_blob() {
+    let (upstream, storage) = (Upstream::start(), Storage::directory());
+    put_small_image(&upstream);
     let (host, mirror) = (upstream.proxy.host(), FaultyRegistry::before(upstream.registry.host()));
     mirror.inject(Fault::Status(503), FaultyRegistry::ALWAYS, |_| true);
     storage.cli.set_config(&format!("registries: {{'{host}': {{mirrors: ['{}']}}}}", mirror.host()));
@@ -273,9 +279,7 @@ fn a_pull_warns_once_of_a_mirror_that_fails_and_asks_it_for_no_blob() {
 fn a_pull_turns_from_a_mirror_that_breaks_off_or_sends_wrong_bytes() {
     for fault in [Fault::CutBody(0), Fault::FlipByte(100)] {
         let (upstream, storage) = (Upstream::start(), Storage::directory());
-        let spec = testkit::ImageSpec::new(vec![testkit::Layer::of(&[testkit::Entry::file("file", noise(5, 9000))])]);
-        spec.blobs().for_each(|blob| _ = upstream.registry.put_blob("app", &blob));
-        upstream.direct.put("app", "1", Document::Manifest(spec.manifest()));
+        let spec = put_small_image(&upstream);
         let (host, server) =
             (upstream.proxy.host(), storage.serve(&[&format!("--upstream=http://{}", upstream.proxy.host())]));
         let (mirror, layer) = (FaultyRegistry::before(server.host.clone()), spec.manifest().layers[0].digest.hex());
